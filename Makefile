@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+KERNELS := .venv/kernels
+# The installer's own environment, in which it builds this package, is pinned too.
+PIP := PIP_CONSTRAINT=constraints.txt $(BIN)/python -m pip --disable-pip-version-check
+
+.PHONY: demo test lint bench install constraints
+
+demo: install
+	$(BIN)/bayesrx demo
+
+test: install $(INSTALLED)-dev
+	$(BIN)/python -c "import bayesrx; bayesrx.warm_up()"
+	$(BIN)/pytest -n 2
+
+lint: $(INSTALLED)-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install
+	$(BIN)/python benchmarks/receivers.py
+	$(BIN)/python benchmarks/service.py
+
+install: $(INSTALLED) $(KERNELS)
+
+# Pin whatever is installed now.
+constraints:
+	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: try make PYTHON=python3.11')"
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) install --quiet --editable .
+	touch $@
+
+$(INSTALLED)-dev: $(INSTALLED)
+	$(PIP) install --quiet --editable ".[dev]"
+	touch $@
+
+# Numba's cache misses a change to a function that a kernel calls from another file.
+$(KERNELS): $(wildcard dsp/bayesrx/_kernels/*.py) dsp/bayesrx/_arrays.py | $(INSTALLED)
+	rm -f dsp/bayesrx/_kernels/__pycache__/*.nb[ci]
+	touch $@

@@ -1,0 +1,1 @@
+"""The `bayesrx` command. Its interface is the command line (docs/command.md)."""

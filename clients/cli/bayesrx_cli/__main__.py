@@ -1,0 +1,3 @@
+from bayesrx_cli.main import main
+
+main()

@@ -1,0 +1,182 @@
+"""The commands and their flags. Each imports its own work, so that `--help` stays quick."""
+
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    help="Streaming Bayesian receivers: a phase-locked loop, FM and chaos shift keying.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_LOCAL = "http://127.0.0.1:8750"
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A raw or WAV recording, or - for standard input.")
+]
+Receiver = Annotated[str, typer.Option(help="A kind (pll, fm, csk), JSON, or a JSON or TOML file.")]
+Out = Annotated[str, typer.Option(help="A .wav, .npz or .csv file, or - for a pipe.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", help="Change a field: channel.offset_hz=30e3.")
+]
+Format = Annotated[
+    str | None, typer.Option(help="The samples' SigMF datatype, such as cu8 or cf32_le.")
+]
+Rate = Annotated[str | None, typer.Option(help="Samples a second: 48000, 250k, 2.4M.")]
+Outputs = Annotated[list[str] | None, typer.Option(help="Outputs to write: phase,lock.")]
+Url = Annotated[str, typer.Option(envvar="BAYESRX_URL", help="The service.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"bayesrx {version('bayesrx')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def serve(
+    host: Annotated[
+        str, typer.Option(envvar="BAYESRX_HOST", help="A loopback address.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(envvar="BAYESRX_PORT", min=0, max=65535, help="0 takes a free one.")
+    ] = 8750,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(envvar="BAYESRX_DATA_DIR", help="A folder for the service's own files."),
+    ] = None,
+) -> None:
+    """Run the service."""
+    from bayesrx_cli.serve import serve
+
+    serve(host, port, data_dir)
+
+
+@app.command()
+def run(
+    source: Source,
+    receiver: Receiver,
+    out: Out,
+    changes: Changes = None,
+    format: Format = None,
+    sample_rate: Rate = None,
+    outputs: Outputs = None,
+) -> None:
+    """Run a receiver on a recording, in this process."""
+    from bayesrx_cli.receive import Job, receive
+
+    receive(Job(source, receiver, out, changes or [], format, sample_rate, outputs or []), None)
+
+
+@app.command()
+def stream(
+    source: Source,
+    receiver: Receiver,
+    out: Out,
+    url: Url = _LOCAL,
+    changes: Changes = None,
+    format: Format = None,
+    sample_rate: Rate = None,
+    outputs: Outputs = None,
+) -> None:
+    """Run a receiver on a recording, through a service."""
+    from bayesrx_cli.receive import Job, receive
+
+    receive(Job(source, receiver, out, changes or [], format, sample_rate, outputs or []), url)
+
+
+@app.command()
+def simulate(
+    kind: Annotated[
+        str,
+        typer.Argument(metavar="KIND", help="pll, fm or csk; or JSON, or a file, with settings."),
+    ],
+    out: Annotated[str, typer.Option(help="A raw file such as fm_48k.cf32, or - for a pipe.")],
+    seconds: Annotated[float, typer.Option(min=0, help="How long a signal.")] = 5,
+    changes: Annotated[
+        list[str] | None, typer.Option("--set", help="Change a setting: snr_db=5.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Another seed gives another signal.")] = None,
+    format: Format = None,
+    sample_rate: Rate = None,
+    truth: Annotated[str | None, typer.Option(help="A .npz file for what was really sent.")] = None,
+) -> None:
+    """Write a simulated transmitter's signal, with its noise."""
+    from bayesrx_cli.settings import read_config, read_rate
+    from bayesrx_cli.simulate import simulate
+
+    flags = {"seed": seed, "sample_rate": read_rate(sample_rate)}
+    config = read_config(kind, changes or [], "KIND")
+    simulate(
+        config | {k: v for k, v in flags.items() if v is not None}, seconds, out, format, truth
+    )
+
+
+@app.command()
+def sessions(
+    url: Url = _LOCAL,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every field.")] = False,
+    delete: Annotated[str | None, typer.Option(metavar="ID", help="Delete this session.")] = None,
+) -> None:
+    """List a service's sessions, or delete one."""
+    from bayesrx_cli.sessions import delete_session, list_sessions
+
+    if delete is None:
+        list_sessions(url, as_json)
+    else:
+        delete_session(url, delete)
+
+
+@app.command()
+def demo(
+    seconds: Annotated[
+        float | None,
+        typer.Option(min=1, help="Seconds of signal. By default 5, or until Ctrl-C on a terminal."),
+    ] = None,
+) -> None:
+    """Start a server, and stream three simulated signals through it."""
+    from bayesrx_cli.demo import demo
+
+    demo(seconds)
+
+
+def _say(text: object) -> None:
+    print("bayesrx:", *str(text).split(), file=sys.stderr)
+
+
+def main() -> None:
+    """Run the command. A failure is one line on standard error."""
+    warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # finish files, delete sessions
+    try:
+        sys.exit(app(prog_name="bayesrx", standalone_mode=False))
+    except SystemExit as ending:  # Typer counts a closed pipe as a failure; the reader is just done
+        sys.exit(0 if isinstance(ending.__context__, BrokenPipeError) else ending.code)
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(130)
+    except typer.TyperException as error:
+        if message := error.format_message():
+            _say(f"{message} See --help.")
+        sys.exit(error.exit_code)
+    except OSError as error:
+        _say(f"{error.filename}: {error.strerror}" if error.filename else error)
+    except ValueError as error:
+        _say(error)
+    sys.exit(1)

@@ -1,0 +1,85 @@
+"""`simulate`: a transmitter's signal to a file or a pipe."""
+
+import json
+import math
+import shlex
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import bayesrx
+from bayesrx_cli.progress import progress
+from bayesrx_client._files import names
+from bayesrx_client._files.sinks import open_output, open_sink
+from bayesrx_protocol.formats import SampleFormat, sample_format
+
+_BLOCK = 1 << 16
+_HEADROOM = 4  # an integer's full scale, in r.m.s. values of the signal
+
+
+def simulate(
+    config: dict[str, Any], seconds: float, out: str, format: str | None, truth: str | None
+) -> None:
+    if not math.isfinite(seconds):
+        raise ValueError(f"`--seconds` is {seconds}; it must be a finite number")
+    if truth and Path(truth).suffix.lower() != ".npz":
+        raise ValueError(f"`--truth` is {truth!r}; it must end in .npz")
+    named_rate = names.rate_in(Path(out))
+    source = bayesrx.simulate.create({"sample_rate": named_rate} | config)
+    if named_rate not in (None, source.sample_rate):
+        raise ValueError(
+            f"the name {out} says {named_rate:g} samples a second, not {source.sample_rate:g}"
+        )
+    trial, sent = bayesrx.simulate.create(config).read(4096)
+    chosen = _format(out, format, trial.dtype.kind == "c")
+    scale = 1.0
+    if chosen.is_complex and chosen.component.kind != "f":
+        scale = 1 / (_HEADROOM * float((abs(trial) ** 2).mean()) ** 0.5)
+
+    total = round(seconds * source.sample_rate)
+    with ExitStack() as stack:
+        stream, advance = (
+            stack.enter_context(open_output(out)),
+            stack.enter_context(progress(total)),
+        )
+        dtypes = {name: rows.dtype for name, rows in sent.items()}
+        rates = bayesrx.create(source.receiver, source.sample_rate, dtypes).output_rates
+        sink = stack.enter_context(open_sink(truth, rates, dtypes)) if truth else None
+        for start in range(0, total, _BLOCK):
+            samples, sent = source.read(min(_BLOCK, total - start))
+            stream.write(chosen.encode(samples * scale))
+            if sink:
+                sink.write(sent)
+            advance(len(samples))
+        stream.flush()
+    flags = ["--format", chosen.name, "--sample-rate", f"{source.sample_rate:.12g}"]
+    command = [
+        "bayesrx",
+        "run",
+        out,
+        *flags,
+        "--receiver",
+        json.dumps(source.receiver),
+        "--out",
+        "result.npz",
+    ]
+    print("To receive it:", shlex.join(command), file=sys.stderr)
+
+
+def _format(out: str, format: str | None, is_complex: bool) -> SampleFormat:
+    usual = "cf32_le" if is_complex else "rf32_le"
+    ending = ".cf32" if is_complex else ".f32"
+    name = format or (usual if out == "-" else names.format_in(Path(out)))
+    if name is None or Path(out).suffix.lower() == ".wav":
+        raise ValueError(
+            f"`--out` is {out!r}; give the name of a raw file, such as signal_48k{ending}"
+        )
+    chosen = sample_format(name, "--format")
+    if chosen.is_complex != is_complex:
+        raise ValueError(
+            f"this signal is {'complex' if is_complex else 'real'}, and {name} is not; use {ending}"
+        )
+    if not is_complex and chosen.component.kind != "f":
+        raise ValueError(f"this signal's level matters, and {name} would clip it; use {ending}")
+    return chosen

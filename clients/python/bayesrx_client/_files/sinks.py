@@ -1,0 +1,209 @@
+"""Where rows go: a WAV, NPZ or CSV file, or standard output."""
+
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+import zipfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from bayesrx_client._files import wav
+from bayesrx_protocol.formats import FORMATS, Array
+
+Rows = dict[str, Array]
+Dtypes = dict[str, np.dtype[Any]]
+
+_SOUNDS = ("audio", "baseband")
+
+
+class Sink(ABC):
+    def __init__(
+        self, stream: IO[bytes], rates: dict[str, float], dtypes: Dtypes, folder: Path | None
+    ) -> None:
+        self._stream, self._rates, self._dtypes, self._folder = stream, rates, dtypes, folder
+        self.has_rows = False
+        self._begin()
+
+    @staticmethod
+    def holds(rates: dict[str, float]) -> list[str]:
+        """Which of these outputs such a file can hold together."""
+        return list(rates)
+
+    def write(self, rows: Rows) -> None:
+        self._write(rows)
+        self.has_rows = self.has_rows or any(map(len, rows.values()))
+
+    @abstractmethod
+    def _begin(self) -> None: ...
+
+    @abstractmethod
+    def _write(self, rows: Rows) -> None: ...
+
+    @abstractmethod
+    def finish(self) -> None: ...
+
+
+class WavSink(Sink):
+    """16-bit, which every player and decoder reads. A complex output is two channels."""
+
+    @staticmethod
+    def holds(rates: dict[str, float]) -> list[str]:
+        return [name for name in rates if name in _SOUNDS][:1]
+
+    def _begin(self) -> None:
+        [(self._name, dtype)] = self._dtypes.items()
+        self._format = FORMATS["ci16_le" if dtype.kind == "c" else "ri16_le"]
+        self._size = self._clipped = 0
+        self._write_header(None)
+
+    def _write_header(self, size: int | None) -> None:
+        self._stream.write(
+            wav.header(round(self._rates[self._name]), 1 + self._format.is_complex, size)
+        )
+
+    def _write(self, rows: Rows) -> None:
+        values = rows[self._name]
+        self._clipped += int((np.maximum(abs(values.real), abs(values.imag)) > 1).sum())
+        self._size += self._stream.write(self._format.encode(values))
+        self._stream.flush()
+
+    def finish(self) -> None:
+        if self._folder:
+            self._stream.seek(0)
+            self._write_header(self._size)
+        if self._clipped * self._format.size > self._size / 100:
+            warnings.warn(
+                f"{self._clipped} rows of `{self._name}` were clipped at ±1; .npz keeps them",
+                stacklevel=1,
+            )
+
+
+class CsvSink(Sink):
+    """One line a row, after its time in seconds."""
+
+    @staticmethod
+    def holds(rates: dict[str, float]) -> list[str]:
+        return [name for name, rate in rates.items() if rate == next(iter(rates.values()))]
+
+    def _begin(self) -> None:
+        self._waiting = {name: np.empty(0, dtype) for name, dtype in self._dtypes.items()}
+        self._row = 0
+        self._stream.write(",".join(["time", *self._columns(self._waiting)]).encode() + b"\n")
+
+    @staticmethod
+    def _columns(rows: Rows) -> Rows:
+        columns: Rows = {}
+        for name, values in rows.items():
+            is_complex = values.dtype.kind == "c"
+            columns |= (
+                {f"{name}_i": values.real, f"{name}_q": values.imag}
+                if is_complex
+                else {name: values}
+            )
+        return columns
+
+    def _write(self, rows: Rows) -> None:
+        # Outputs of one rate may still come at different times, as delayed bits do.
+        joined = {name: np.concatenate([held, rows[name]]) for name, held in self._waiting.items()}
+        count = min(map(len, joined.values()))
+        self._waiting = {name: values[count:] for name, values in joined.items()}
+        times = (self._row + np.arange(count)) / next(iter(self._rates.values()))
+        self._row += count
+        columns = [
+            values[:count].astype(str).tolist()
+            for values in [times, *self._columns(joined).values()]
+        ]
+        self._stream.write(
+            "".join(",".join(line) + "\n" for line in zip(*columns, strict=True)).encode()
+        )
+        self._stream.flush()
+
+    def finish(self) -> None:
+        """Every whole line is already written."""
+
+
+class NpzSink(Sink):
+    """Each output waits in a file of its own, because an archive takes them one after another."""
+
+    def _begin(self) -> None:
+        self._files = ExitStack()
+        self._parts = {
+            name: self._files.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
+            for name in self._dtypes
+        }
+
+    def _write(self, rows: Rows) -> None:
+        for name, part in self._parts.items():
+            part.write(rows[name].tobytes())
+
+    def finish(self) -> None:
+        with self._files, zipfile.ZipFile(self._stream, "w") as archive:
+            for name, part in self._parts.items():
+                dtype = self._dtypes[name]
+                shape = (part.tell() // dtype.itemsize, *dtype.shape)
+                part.seek(0)
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    header = {"descr": dtype.base.str, "fortran_order": False, "shape": shape}
+                    np.lib.format.write_array_header_1_0(member, header)
+                    shutil.copyfileobj(part, member)
+
+
+_BY_ENDING: dict[str, type[Sink]] = {".wav": WavSink, ".npz": NpzSink, ".csv": CsvSink}
+
+
+def sink_for(out: str, outputs: list[str]) -> type[Sink]:
+    """By the name's ending. A pipe carries WAV if the first output is audio, and otherwise CSV."""
+    if out == "-":
+        return WavSink if outputs[0] == "audio" else CsvSink
+    if (ending := Path(out).suffix.lower()) not in _BY_ENDING:
+        raise ValueError(
+            f"`--out` is {out!r}; it must end in {', '.join(_BY_ENDING)}, or be - for a pipe"
+        )
+    return _BY_ENDING[ending]
+
+
+@contextmanager
+def open_output(out: str) -> Iterator[IO[bytes]]:
+    """A file that takes its name only once it is finished, so a failure spoils no older one."""
+    if out == "-":
+        yield sys.stdout.buffer
+        return
+    path = Path(out).resolve()
+    if path.is_dir():
+        raise ValueError(f"{out} is a folder; name a file to write")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        stream = partial.open("wb")
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, out) from None
+    try:
+        with stream:
+            yield stream
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def open_sink(out: str, rates: dict[str, float], dtypes: Dtypes) -> Iterator[Sink]:
+    """If the work fails or is interrupted after some rows, the file is finished with those."""
+    failure: BaseException | None = None
+    with open_output(out) as stream:
+        folder = None if out == "-" else Path(out).resolve().parent
+        sink = sink_for(out, list(rates))(stream, rates, dtypes, folder)
+        try:
+            yield sink
+        except BaseException as error:
+            if not sink.has_rows or folder is None:
+                raise
+            failure = error
+        sink.finish()
+    if failure:
+        raise failure

@@ -1,0 +1,72 @@
+"""What all configs share: strictness, and errors that name the field, the value and the rule."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+
+
+class ConfigError(ValueError):
+    """A setting that cannot be used. `field` is its dotted path."""
+
+    def __init__(self, field: str, value: object, rule: str) -> None:
+        super().__init__(field, value, rule)
+        self.field = field
+
+    def __str__(self) -> str:
+        field, value, rule = self.args
+        return f"`{field}` is {'missing' if value is ... else reprlib.repr(value)}; {rule}"
+
+
+class Config(BaseModel):
+    """A frozen group of settings that refuses unknown fields and non-finite numbers."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _plain(cls, value: object, info: ValidationInfo) -> object:
+        value = value.item() if isinstance(value, np.generic) else value
+        if (
+            isinstance(value, bool)
+            and cls.model_fields[info.field_name or ""].annotation is not bool
+        ):
+            raise ValueError("it must not be true or false")
+        return value
+
+
+class ReceiverConfig(Config):
+    """The base of each kind's config."""
+
+    kind: str
+
+
+C = TypeVar("C", bound=Config)
+
+
+def validate(model: type[C], settings: Mapping[str, Any]) -> C:
+    """Build a config, or raise ConfigError for its first fault."""
+    try:
+        return model.model_validate(dict(settings))
+    except ValidationError as error:
+        fault = error.errors()[0]
+    field = ".".join(map(str, fault["loc"]))
+    rule = fault["msg"].replace("Input should", "it must").removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        rule = "there is no such field"
+        if len(fault["loc"]) == 1:
+            rule += f" (there are: {', '.join(model.model_fields)})"
+    raise ConfigError(field, ... if fault["type"] == "missing" else fault["input"], rule)
+
+
+def merge(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings with some changed. A nested group keeps the fields that `changes` leaves out."""
+    merged = dict(settings)
+    for name, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(merged.get(name), Mapping)
+        merged[name] = merge(merged[name], value) if nested else value
+    return merged

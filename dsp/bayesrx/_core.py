@@ -1,0 +1,77 @@
+"""What a kind of receiver implements. `Receiver` wraps it and keeps the rest of the contract."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+
+from bayesrx._arrays import Array, Rows
+from bayesrx._config import ReceiverConfig
+from bayesrx._state import Stateful
+
+
+@dataclass(frozen=True)
+class Output:
+    """One output of a kind. An `optional` one is given only when it is picked."""
+
+    dtype: str
+    description: str
+    shape: tuple[int, ...] = ()
+    optional: bool = False
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The input that a core is built for, and the outputs picked from it."""
+
+    sample_rate: float
+    outputs: tuple[str, ...]
+    real: bool = False
+    start: int = 0  # the index of the first sample that this core will see
+
+
+def rows_before(index: int, ratio: Fraction) -> int:
+    """How many rows, at `ratio` rows a sample, describe times before sample `index`."""
+    return math.ceil(index * ratio)
+
+
+C = TypeVar("C", bound=ReceiverConfig)
+
+
+class Core(Stateful, ABC, Generic[C]):
+    """One kind's signal path. Its first row is `rows_before(stream.start, ratio)`."""
+
+    config_type: ClassVar[type[ReceiverConfig]]
+    outputs: ClassVar[dict[str, Output]]
+    takes_complex: ClassVar[bool] = True
+    # Configs that between them reach every kernel, when each is run and then retuned to the first.
+    rehearsals: ClassVar[tuple[dict[str, Any], ...]] = ({},)
+
+    def __init__(self, config: C, stream: Stream) -> None:
+        self.config, self.stream = config, stream
+
+    @abstractmethod
+    def ratio(self, output: str) -> Fraction:
+        """An output's rows for each input sample."""
+
+    @abstractmethod
+    def process(self, samples: Array) -> Rows:
+        """Take contiguous, writable floats, which are complex unless `stream.real`."""
+
+    @abstractmethod
+    def flush(self) -> Rows:
+        """Give the rows held back. `Receiver` drops any that lie past the end of the input."""
+
+    def take_over(self, earlier: Self) -> bool:
+        """Carry on from a core with other settings. If False, this one starts afresh."""
+        if self.mismatch(earlier.state()):
+            return False
+        self.load(earlier.state())
+        return True
+
+    def no_rows(self) -> Rows:
+        picked = {name: self.outputs[name] for name in self.stream.outputs}
+        return {name: np.empty((0, *out.shape), out.dtype) for name, out in picked.items()}

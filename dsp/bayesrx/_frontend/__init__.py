@@ -1,0 +1,1 @@
+"""What comes before a filter: mixing, filtering and changing the rate."""

@@ -1,0 +1,114 @@
+"""A streaming low-pass filter that changes the rate by any ratio, with no delay passed on."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+from scipy import special
+
+from bayesrx._arrays import Array, Floats, Singles
+from bayesrx._kernels import fir
+from bayesrx._state import Stateful
+
+_BETA = 7.9  # a Kaiser window for 80 dB in the stopband
+_MOST_PHASES = 256
+_LANES = 16  # filters are padded to whole vectors
+
+Response = Callable[[Floats], Array]
+
+
+def _design(edges: tuple[float, float], phases: int, shape: Response | None) -> tuple[Singles, int]:
+    """The bank of filters, and how many samples each looks ahead."""
+    reach = 2.55 / (edges[1] - edges[0])
+    ahead = math.ceil(reach)
+    length = -(-2 * ahead // _LANES) * _LANES
+    # How long before the output each tap's sample came.
+    age = np.arange(phases + 1)[:, None] / phases + np.arange(length - ahead - 1, -ahead - 1, -1)
+    cutoff = sum(edges) / 2
+    if shape is None:
+        ideal = np.sinc(2 * cutoff * age)
+    else:
+        nodes, weights = np.polynomial.legendre.leggauss(int(6 * cutoff * length) + 16)
+        cycles = (nodes + 1) * cutoff / 2
+        ideal = np.stack(
+            [
+                (np.exp(2j * np.pi * np.outer(row, cycles)) * (shape(cycles) * weights)).sum(1).real
+                for row in age
+            ]
+        )
+    inside = np.maximum(1 - (age / reach) ** 2, 0)
+    bank = ideal * special.i0(_BETA * np.sqrt(inside)) * (inside > 0)
+    return (bank / bank.sum(1, keepdims=True)).astype(np.float32), ahead
+
+
+class Resampler(Stateful):
+    """Output k is the filtered input at time k/ratio. NaN marks a missing sample on both sides.
+
+    `edges` are where the passband ends and the stopband begins, in cycles per input sample.
+    `shape` is the passband's complex response over those frequencies, if it is not flat.
+    """
+
+    saved = ("history", "taken", "made")
+
+    def __init__(
+        self,
+        ratio: Fraction,
+        edges: tuple[float, float],
+        planes: int,
+        shape: Response | None = None,
+    ) -> None:
+        self.ratio = ratio
+        self._up, self._down = ratio.numerator, ratio.denominator
+        self._bank, self.ahead = _design(edges, min(self._up, _MOST_PHASES), shape)
+        self.length: int = self._bank.shape[1]
+        # Twice what a filter spans, so that a stream may start a little before its first sample.
+        self.history = np.full((planes, 2 * self.length), np.nan, np.float32)
+        self.taken = self.made = 0
+
+    def seek(self, taken: int, made: int) -> None:
+        """Start at input `taken` and output `made`, with everything earlier missing."""
+        self.taken, self.made = taken, made
+        self.verify()
+
+    def verify(self) -> None:
+        if not 0 <= self._first() < 1 << 32:
+            raise ValueError("a filter's input and output counts disagree")
+
+    def noise_gain(self) -> float:
+        """Noise bandwidth, as a share of the input's rate."""
+        return float(np.mean(np.sum(self._bank[:-1].astype(float) ** 2, axis=1)))
+
+    def _first(self) -> int:
+        """Where in `history` the next output's window begins."""
+        return self.made * self._down // self._up + self.ahead + 1 - self.taken + self.length
+
+    def room_for(self, count: int) -> tuple[Singles, int]:
+        """A buffer for `run`, and the column from which the caller fills in `count` samples."""
+        planes, kept = self.history.shape
+        buffer = np.empty((planes, kept + count), np.float32)
+        buffer[:, :kept] = self.history
+        return buffer, kept
+
+    def run(self, buffer: Singles) -> Singles:
+        """Filter a buffer from `room_for`."""
+        planes, kept = self.history.shape
+        first = self._first()
+        self.taken += buffer.shape[1] - kept
+        ready = -((self.ahead - self.taken) * self._up // self._down)
+        out = np.empty((planes, max(ready - self.made, 0)), np.float32)
+        remainder = self.made * self._down % self._up
+        fir.resample(buffer, self._bank, first, remainder, self._down, self._up, out)
+        self.made += out.shape[1]
+        self.history[:] = buffer[:, -kept:]
+        return out
+
+    def process(self, planes: Array) -> Singles:
+        buffer, at = self.room_for(planes.shape[1])
+        buffer[:, at:] = planes
+        return self.run(buffer)
+
+    def flush(self, planes: Array) -> Singles:
+        """Take the last input, and give every output up to its end."""
+        padding = np.full((len(planes), self.ahead), np.nan, np.float32)
+        return self.process(np.concatenate([planes, padding], axis=1))

@@ -1,0 +1,67 @@
+"""Matching a von Mises density of concentration κ with a wrapped normal of variance s.
+
+The two have the same first circular moment when I1(κ)/I0(κ) = exp(−s/2). A narrow loop goes there
+and back at every sample, so the two directions must undo each other to about 1e-7. The tables hold
+only the smooth remainder κ − 1/s, and small variances take a series.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from bayesrx._arrays import Floats
+from bayesrx._kernels.jit import step
+
+_POINTS = 4096
+_WIDEST = 8.0  # the largest tabled variance
+_FLATTEST = 0.25  # the smallest tabled concentration
+_SERIES = 0.01  # variances below this need no table
+
+
+def _tables() -> tuple[Floats, Floats]:
+    def variance(kappa: Floats) -> Floats:
+        return np.asarray(-2 * np.log(special.i1e(kappa) / special.i0e(kappa)))
+
+    knots = np.arange(1, _POINTS + 2) / _POINTS
+    kappa = np.geomspace(0.01, 2000, 40_000)
+    by_variance = np.interp(
+        knots * _WIDEST, variance(kappa)[::-1], (kappa - 1 / variance(kappa))[::-1]
+    )
+    kappa = _FLATTEST / knots
+    return np.r_[0.5, by_variance], np.r_[0.5, kappa - 1 / variance(kappa)]
+
+
+_BY_VARIANCE, _BY_INVERSE_CONCENTRATION = _tables()
+
+
+@step
+def look_up(table: Floats, position: float) -> float:
+    """Interpolate at a fractional index. Anything out of range, NaN too, is held at an end."""
+    position = min(position if position > 0.0 else 0.0, len(table) - 1.000001)
+    below = np.uint32(position)
+    value: float = table[below] + (position - below) * (table[below + 1] - table[below])
+    return value
+
+
+@step
+def concentration(variance: float) -> float:
+    """κ from s."""
+    if variance < _SERIES:
+        return 1 / variance + (0.5 + variance * (5 / 24 + variance * (3 / 16)))
+    if variance < _WIDEST:
+        return 1 / variance + look_up(_BY_VARIANCE, variance * (_POINTS / _WIDEST))
+    length = math.exp(-variance / 2)
+    return length * (2 + length * length)
+
+
+@step
+def precision(kappa: float) -> float:
+    """1/s from κ."""
+    if kappa > _FLATTEST:
+        inverse = 1 / kappa
+        if inverse < _SERIES:
+            return kappa - (0.5 + inverse * (5 / 24 + inverse * (7 / 24)))
+        return kappa - look_up(_BY_INVERSE_CONCENTRATION, inverse * (_POINTS * _FLATTEST))
+    square = kappa * kappa
+    return -0.5 / math.log(kappa * (0.5 - square * (1 / 16 - square / 96)) + 1e-300)

@@ -1,0 +1,38 @@
+"""How kernels are compiled.
+
+Fast-math is off, so a vectorised loop and its scalar remainder round alike and a result cannot
+depend on where a block starts. `reducing_kernel` is the exception, for sums over a fixed span.
+
+Numba's disk cache misses a change to a function in another file; the Makefile clears it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _compile(function: F, **options: Any) -> F:
+    # Kernels allocate nothing. Without Numba's runtime, a slice costs no atomic reference count.
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # nowhere to keep a cache: a read-only install with no home folder
+        return cast(F, numba.njit(**options)(function))
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, without the GIL, and keep the result on disk."""
+    return _compile(function, fastmath=False)
+
+
+def step(function: F) -> F:
+    """A small part of a kernel's inner loop, merged into it so that the loop can vectorise."""
+    return _compile(function, fastmath=False, forceinline=True)
+
+
+def reducing_kernel(function: F) -> F:
+    """A kernel whose sums may be reordered. Each must span the same items however input is cut."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"})

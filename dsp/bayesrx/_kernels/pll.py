@@ -1,0 +1,374 @@
+"""The phase-locked loop's recursion, and its review of levels and lock after each hop.
+
+The loop follows M times the carrier's phase, which BPSK (M = 2) and QPSK (M = 4) leave untouched.
+Its units are radians of that harmonic, and rows. The phase stays wrapped, with its turns counted
+apart, so that precision does not drain away.
+"""
+
+import math
+
+import numpy as np
+
+from bayesrx._arrays import Array, Floats, Record
+from bayesrx._kernels import envelope
+from bayesrx._kernels.circular import concentration, look_up, precision
+from bayesrx._kernels.elementary import TURN, atan2, cos, float_round, sin, wrap
+from bayesrx._kernels.jit import kernel, reducing_kernel, step
+
+EKF, GAUSSIAN, MOMENT = range(3)
+UNIFORM_VAR = math.pi**2 / 3
+KAPPA, SHARE, EFFICIENCY = range(3)  # rows of `tables`; see `_receivers.pll.design`
+
+SETTINGS = """
+    update order harmonic symbol_angle occupancy amplitude noise_var
+    process_var process_per_noise bandwidth least_information least_share
+    start_frequency mixer_step hertz
+"""
+STATE = f"""
+    phase turns frequency slope p00 p01 p02 p11 p12 p22 process_var mixer_phase
+    kappa_per_size most_kappa information steady_information spike_power bandwidth
+    log_odds lock anchor coherence coherence_count has_prior lag_var recent_lag lag_count excess
+    hop hop_left hop_count hop_spikes hop_power hop_power2 hop_along
+    hop_across hop_across2 {envelope.FIELDS}
+"""
+
+_SHORTEST_HOP, LONGEST_HOP = 8.0, 64
+_SPIKE = 30.0  # times the mean power; Gaussian noise gets there once in 1e13 samples
+_SURE, _UNDECIDED = 10.0, -2.0  # log odds of lock: the most held, and those with no evidence
+_GUESSED_KAPPA = 2.0  # what a sample is worth before any level is known
+
+
+@kernel
+def start(settings: Array, state: Array) -> None:
+    """Set a zeroed state to the prior."""
+    c, s = settings[0], state[0]
+    s.phase, s.anchor, s.log_odds = -c.start_frequency, c.start_frequency, _UNDECIDED
+    _forget_levels(c, s)
+    _set_loop(c, s, False)
+    _aim(c, s, c.start_frequency, TURN * c.harmonic * s.bandwidth)
+    s.p00, s.hop, s.hop_left = UNIFORM_VAR, _SHORTEST_HOP, _SHORTEST_HOP
+    s.lock = 1 / (1 + math.exp(-s.log_odds))
+    if c.amplitude > 0 and c.noise_var > 0:
+        _widen_prior(c, s)
+
+
+@kernel
+def aim(settings: Array, state: Array, frequency: float, deviation: float) -> None:
+    """Move the loop to a frequency known to within `deviation`, at an unknown phase."""
+    s = state[0]
+    _aim(settings[0], s, frequency, deviation)
+    s.p00, s.coherence_count, s.steady_information = UNIFORM_VAR, 0.0, 0.0
+    s.log_odds = min(s.log_odds, _UNDECIDED)
+
+
+@kernel
+def retune(settings: Array, state: Array, tables: Floats, new_order: bool) -> None:
+    """Bring the state of a loop with other settings into line with these."""
+    c, s = settings[0], state[0]
+    if s.averaged > 0:
+        _set_levels(c, s, tables)
+    else:
+        _forget_levels(c, s)
+    _set_loop(c, s, False)
+    if new_order:
+        _aim(c, s, s.frequency, s.bandwidth)
+
+
+@kernel
+def _aim(c: Record, s: Record, frequency: float, deviation: float) -> None:
+    s.frequency, s.slope = frequency, 0.0
+    s.p01 = s.p02 = s.p12 = 0.0
+    s.p11 = deviation**2 if c.order > 1 else 0.0
+    s.p22 = min(deviation, 2 * s.bandwidth) ** 4 if c.order > 2 else 0.0
+
+
+@kernel
+def _widen_prior(c: Record, s: Record) -> None:
+    """With no bandwidth asked for, admit any starting frequency that the samples can resolve."""
+    if c.bandwidth == 0 and s.has_prior == 0:
+        deviation = min(0.05 * s.information, 0.3)
+        s.p11 = max(s.p11, deviation**2) if c.order > 1 else 0.0
+        s.p22 = max(s.p22, (deviation / 10) ** 4) if c.order > 2 else 0.0
+    s.has_prior = 1.0
+
+
+@kernel
+def _forget_levels(c: Record, s: Record) -> None:
+    s.averaged, s.spike_power = 0.0, math.inf
+    s.kappa_per_size, s.most_kappa = 1e200, _GUESSED_KAPPA
+    s.information = _GUESSED_KAPPA * c.occupancy / c.harmonic**2
+    if c.amplitude > 0 and c.noise_var > 0:
+        s.kappa_per_size, s.most_kappa = 2 * c.amplitude / c.noise_var, 1e15
+        s.information *= c.amplitude**2 / c.noise_var
+
+
+@kernel
+def _set_loop(c: Record, s: Record, locked: bool) -> None:
+    """Derive the process variance from the bandwidth, or the other way round."""
+    if c.bandwidth > 0:
+        # The bandwidth holds at the usual signal level, so the loop narrows and coasts in a fade.
+        if s.steady_information == 0:
+            usual = s.information
+        else:
+            pull = min(s.hop * c.bandwidth / 8, 1.0) if locked else 0.0
+            usual = s.steady_information + pull * (s.information - s.steady_information)
+            usual = max(usual, s.information / 2)
+        s.steady_information = usual if locked or s.steady_information > 0 else 0.0
+        s.process_var, s.bandwidth = c.process_per_noise / usual, c.bandwidth
+    else:
+        natural = (c.process_var * s.information) ** (0.5 / c.order)
+        s.process_var, s.bandwidth = c.process_var, min(0.27 * c.order * natural, 0.25)
+
+
+@kernel
+def _judge_lock(c: Record, s: Record, row: int) -> None:
+    """Add the hop's log-likelihood ratio: a carrier at the predicted phase, against noise."""
+    bandwidth, was_locked = max(s.bandwidth, 1 / (row + 1)), s.log_odds > 0
+    if s.hop_power > 0:
+        count, along = s.hop_count, s.hop_along / math.sqrt(s.hop_power * s.hop_count)
+        # A loop follows correlated noise a little, the more so the higher its gain.
+        along -= (1 - c.occupancy) * max(bandwidth, min(s.p00 * s.information / 2, 0.25))
+        expected = min(math.sqrt(c.least_information / (2 * c.occupancy)), 0.3)
+        expected = max(expected, s.coherence / 2 if was_locked else 0.0)
+        evidence = 2 * count * c.occupancy * expected * (along - expected / 2)
+        # A beat note is in phase half of the time, so trust has to build slowly.
+        evidence = min(evidence, max(12 * bandwidth * count, 0.0 if along > 0.5 else 1.0))
+        s.log_odds = min(max(s.log_odds + evidence, -_SURE), _SURE)
+        if was_locked and s.log_odds <= 0:
+            s.coherence_count = 0.0
+        s.coherence_count = min(s.coherence_count + count, _memory(s))
+        s.coherence += (along - s.coherence) * count / s.coherence_count
+    elif s.hop_count > 0:  # silence
+        s.log_odds = -_SURE
+    elif s.log_odds > _UNDECIDED:  # a gap, which the loop can coast through only so far
+        s.log_odds = (
+            max(s.log_odds - 2 * bandwidth * s.hop, _UNDECIDED) if s.p00 < 1 else _UNDECIDED
+        )
+    s.lock = 1 / (1 + math.exp(-s.log_odds))
+    if s.log_odds >= _SURE - 1:
+        s.anchor = s.frequency
+
+
+@kernel
+def _measure_lag(c: Record, s: Record) -> float:
+    """The variance of the error that comes from a carrier livelier than the bandwidth allows for.
+
+    Such errors persist through a hop, and noise does not. Only what is beyond chance counts.
+    """
+    if c.bandwidth == 0 or s.log_odds <= 0 or not s.coherence > 0:
+        s.lag_count = 0.0
+    elif s.hop_count >= LONGEST_HOP / 2 and s.hop_power > 0:
+        scale = s.coherence**2 * s.hop_count * s.hop_power
+        lag = (s.hop_across**2 - s.hop_across2 / c.occupancy) / scale
+        s.lag_count = min(s.lag_count + 1, _memory(s) / LONGEST_HOP)
+        s.lag_var += (lag - s.lag_var) / s.lag_count
+        # What an acquisition or a jolt left in the mean goes as soon as the loop is quiet again.
+        s.recent_lag += (lag - s.recent_lag) * max(1 / s.lag_count, min(c.bandwidth * s.hop, 1 / 8))
+        if s.recent_lag < s.lag_var / 20 and s.excess > 0:
+            s.lag_var, s.lag_count = s.recent_lag, 8.0
+    if s.lag_count < 8:
+        return 0.0
+    chance = 5 / (s.information * LONGEST_HOP * math.sqrt(s.lag_count))
+    return max(float(s.lag_var - chance), 0.0)
+
+
+@step
+def _memory(s: Record) -> float:
+    return min(max(16 / (float(s.bandwidth) + 1e-9), 4096.0), 4e6)
+
+
+@kernel
+def _set_levels(c: Record, s: Record, tables: Floats) -> None:
+    """Split the power into carrier and noise.
+
+    The envelope is exact on a strong signal and useless on a weak one; the part of the signal in
+    phase with the loop is the opposite.
+    """
+    last = tables.shape[1] - 2
+    significant = max(s.coherence * abs(s.coherence) - 1 / max(s.coherence_count, 1.0), 0.0)
+    coherence = math.sqrt(significant) * math.exp(min(s.p00 + s.process_var, 1.0) / 2)
+    coherent = min(look_up(tables[SHARE], coherence * last), 0.95)
+    steady, least = envelope.carrier_share(s, 0.0), envelope.carrier_share(s, -3.0)
+    if least > 0.6 and (s.log_odds <= 0 or coherent > steady / 2):
+        share = steady
+    else:
+        share = max(coherent, c.least_share, least if s.log_odds <= 0 else 0.0)
+    carrier = c.amplitude**2 if c.amplitude > 0 else share * s.power
+    noise = c.noise_var if c.noise_var > 0 else (1 - share) * s.power
+    noise = max(noise, envelope.CLEANEST * carrier)
+    efficiency = look_up(tables[EFFICIENCY], carrier / (carrier + noise) * last)
+    s.information = max(2 * carrier / noise * efficiency * c.occupancy / c.harmonic**2, 1e-30)
+    s.kappa_per_size = 2 * math.sqrt(carrier) / noise
+    s.spike_power = _SPIKE * s.power
+    s.most_kappa = s.kappa_per_size * math.sqrt(s.spike_power)
+
+
+@reducing_kernel
+def _sum_hop(s: Record, errors: Floats, sizes: Floats) -> None:
+    count = power = power2 = along = across = across2 = 0.0
+    for n in range(len(sizes)):
+        size = sizes[n] if sizes[n] > 0 else 0.0
+        quadrature = size * sin(errors[n])
+        count, power, power2 = count + (sizes[n] >= 0), power + size**2, power2 + size**4
+        along, across = along + size * cos(errors[n]), across + quadrature
+        across2, sizes[n] = across2 + quadrature**2, -1.0
+    s.hop_count, s.hop_along = s.hop_count + count, s.hop_along + along
+    s.hop_power, s.hop_power2 = s.hop_power + power, s.hop_power2 + power2
+    s.hop_across, s.hop_across2 = s.hop_across + across, s.hop_across2 + across2
+
+
+@kernel
+def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
+    _judge_lock(c, s, row)
+    s.excess = _measure_lag(c, s)
+    spike_power = s.spike_power
+    if s.hop_spikes > s.hop_count:  # no spike, but a new level
+        s.averaged, s.spike_power = 0.0, math.inf
+    elif s.hop_count > 0 and s.hop_power < 1e-150:
+        _forget_levels(c, s)
+    elif s.hop_count >= 4:
+        power = s.hop_power / s.hop_count
+        spread = max(s.hop_power2 - power * s.hop_power, 0.0) / (s.hop_count - 1)
+        envelope.absorb(s, s.hop_count, power, spread, _memory(s))
+        _set_levels(c, s, tables)
+        _set_loop(c, s, s.log_odds > 0)
+        if s.hop_spikes > 2:  # perhaps short bursts are the signal
+            s.spike_power = 4 * spike_power
+        if s.averaged >= 16:
+            _widen_prior(c, s)
+
+    s.frequency = c.start_frequency + wrap(s.frequency - c.start_frequency)
+    if not (s.p00 > 0 and s.p11 >= 0 and s.p22 >= 0 and s.p11 < 1e3 and abs(s.slope) < math.pi):
+        _aim(c, s, s.anchor, min(TURN * s.bandwidth, 1.0))  # it knows nothing of the frequency
+        s.p00 = max(UNIFORM_VAR, s.p00)
+    if s.hop_count < 4 and s.hop_spikes == 0:  # too sparse to judge: keep gathering
+        s.hop = s.hop_left = LONGEST_HOP if s.hop_count == 0 else s.hop
+        return
+    s.hop = s.hop_left = min(max(s.averaged, _SHORTEST_HOP), LONGEST_HOP)
+    s.hop_count = s.hop_spikes = s.hop_power = s.hop_power2 = s.hop_along = 0.0
+    s.hop_across = s.hop_across2 = 0.0
+
+
+@kernel
+def track(
+    settings: Array,
+    state: Array,
+    hop: Floats,
+    tables: Floats,
+    angle: Floats,
+    size: Floats,
+    begin: int,
+    end: int,
+    first_row: int,
+    phase_out: Floats,
+    phase_var_out: Floats,
+    frequency_out: Floats,
+    frequency_var_out: Floats,
+    lock_out: Floats,
+    baseband_out: Array,
+) -> int:
+    """Filter samples `begin` to `end`, or up to where lock is won or lost; return where it stopped.
+
+    Sample 0 is row `first_row`. An empty output is not written. `hop` keeps the errors and sizes of
+    the hop so far, with a size of −1 where there was no sample to use.
+    """
+    c, s = settings[0], state[0]
+    update, order, harmonic = int(c.update), int(c.order), c.harmonic
+    symbol_angle, occupancy, mixer_step = c.symbol_angle, c.occupancy, c.mixer_step
+    fraction, hertz, last = 1 / harmonic, c.hertz, tables.shape[1] - 2
+    errors, sizes = hop[0], hop[1]
+    kappa_table, locked = tables[KAPPA], s.log_odds > 0
+    while begin < end and locked == (s.log_odds > 0):
+        stop = min(end, begin + max(int(s.hop_left), 1))
+        phase, turns, frequency, slope = s.phase, s.turns, s.frequency, s.slope
+        p00, p01, p02, p11, p12, p22 = s.p00, s.p01, s.p02, s.p11, s.p12, s.p22
+        process_var, information, spike_power = s.process_var, s.information, s.spike_power
+        kappa_per_size, most_kappa = s.kappa_per_size, s.most_kappa
+        to_slot = np.uint64(int(s.hop - s.hop_left) - begin)
+        mixer_phase, lock = s.mixer_phase, s.lock
+        # Once lock is refuted, the phase is no better than a guess, whatever the loop believes.
+        doubt = s.excess + UNIFORM_VAR * min(max((_UNDECIDED - s.log_odds) / 4, 0.0), 1.0)
+
+        for n in range(np.uint64(begin), np.uint64(stop)):
+            phase += frequency
+            if order == 1:
+                p00 += process_var
+            elif order == 2:
+                p00, p01, p11 = p00 + (2 * p01 + p11), p01 + p11, p11 + process_var
+            else:
+                frequency += slope
+                p00, p01, p02 = p00 + (2 * p01 + p11), (p01 + p11) + (p02 + p12), p02 + p12
+                p11, p12, p22 = p11 + (2 * p12 + p22), p12 + p22, p22 + process_var
+
+            energy, slot = size[n] * size[n], (n + to_slot) % np.uint64(LONGEST_HOP)
+            if energy <= spike_power:
+                error = wrap((harmonic * angle[n] - symbol_angle) - phase)
+                errors[slot], sizes[slot] = error, size[n]
+                kappa = min(size[n] * kappa_per_size, most_kappa)
+                if harmonic > 1:
+                    kappa *= look_up(kappa_table, last * kappa / (kappa + 4 * harmonic))
+                kappa *= occupancy
+
+                # Each update gives the phase's new variance as `shrink`·p00, and its move as
+                # `score`·p00. The other states follow by their covariance with the phase.
+                if update == MOMENT:
+                    real, imaginary = concentration(p00) + kappa * cos(error), kappa * sin(error)
+                    inverse = 1 / p00
+                    shrink = inverse / precision(math.sqrt(real * real + imaginary * imaginary))
+                    shrink = shrink if kappa > 0 else 1.0
+                    score, weight = atan2(imaginary, real) * inverse, (1 - shrink) * inverse
+                else:
+                    worth = information if update == EKF else kappa
+                    shrink = 1 / (1 + p00 * worth)
+                    if update == EKF and p00 < UNIFORM_VAR:  # a sine cannot find an unknown phase
+                        error = sin(error)
+                    score, weight = kappa * shrink * error, worth * shrink
+                phase += p00 * score
+                if order > 1:
+                    frequency, p11 = frequency + p01 * score, p11 - p01 * p01 * weight
+                    if order > 2:
+                        slope, p22 = slope + p02 * score, p22 - p02 * p02 * weight
+                        p12, p02 = p12 - p01 * p02 * weight, p02 * shrink
+                    p01 *= shrink
+                p00 *= shrink
+            elif energy > spike_power:
+                s.hop_spikes += 1
+
+            if len(phase_out):
+                mixer = mixer_phase + mixer_step * (first_row + np.int64(n))
+                phase_out[n] = (phase + TURN * turns) * fraction + mixer
+            if len(phase_var_out):
+                phase_var_out[n] = (p00 + doubt) * (fraction * fraction)
+            if len(frequency_out):
+                frequency_out[n] = (frequency * fraction + mixer_step) * hertz
+            if len(frequency_var_out):
+                frequency_var_out[n] = abs(p11) * (fraction * hertz) ** 2
+            if len(lock_out):
+                lock_out[n] = lock
+            if len(baseband_out):
+                left = wrap(angle[n] - (phase + TURN * (turns % harmonic)) * fraction)
+                magnitude = size[n] if energy >= 0 else 0.0
+                baseband_out[n] = complex(magnitude * cos(left), magnitude * sin(left))
+
+        s.phase, s.frequency, s.slope = phase, frequency, slope
+        s.p00, s.p01, s.p02, s.p11, s.p12, s.p22 = p00, p01, p02, p11, p12, p22
+        s.hop_left -= stop - begin
+        begin = stop
+        if not s.hop_left >= 1:
+            whole = float_round(phase * (1 / TURN))
+            s.phase, s.turns = phase - TURN * whole, turns + whole
+            _sum_hop(s, errors, sizes)
+            _review(c, s, tables, first_row + stop)
+    return begin
+
+
+@kernel
+def gather(
+    angle: Floats, size: Floats, harmonic: float, centre: float, filled: int, span: int, sums: Array
+) -> None:
+    """Add the carrier's harmonic, shifted down by `centre`, to sums of `span` samples each."""
+    for n in range(len(angle)):
+        if size[n] > 0:
+            turned = wrap(harmonic * angle[n] - centre * (filled + n))
+            weight = size[n] if harmonic == 1 else size[n] * size[n]
+            sums[(filled + n) // span] += complex(weight * cos(turned), weight * sin(turned))

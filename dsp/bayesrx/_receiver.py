@@ -1,0 +1,304 @@
+"""The contract that every kind keeps: input checks, row counts, flushing, retuning, snapshots."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesrx import _snapshot
+from bayesrx._arrays import LARGEST_SAMPLE, Array, Rows, join
+from bayesrx._config import ConfigError, ReceiverConfig, merge
+from bayesrx._core import Core, Stream, rows_before
+from bayesrx._registry import KINDS, parse
+
+_BLOCK = 1 << 16  # samples that a core sees at once, so that its scratch arrays stay in cache
+_NATIVE = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+_HELD = "held:"
+
+
+class Receiver:
+    """A stateful filter over one stream of samples, made by `create` or `restore`.
+
+    However the input is split into calls, the same rows come out. Use it from one thread at a time.
+    """
+
+    def __init__(self, config: ReceiverConfig, stream: Stream) -> None:
+        self._start(KINDS[config.kind](config, stream))
+
+    def _start(self, core: Core[Any]) -> None:
+        self._core = core
+        self._signal: Literal["real", "complex"] | None = "real" if core.stream.real else None
+        self._flushed = False
+        self._next_index = 0
+        self._next_rows = dict.fromkeys(core.stream.outputs, 0)
+        self._held: list[Rows] = []  # the last rows of a core that was replaced
+
+    @property
+    def config(self) -> ReceiverConfig:
+        """The config in force, with its defaults filled in."""
+        config: ReceiverConfig = self._core.config
+        return config
+
+    @property
+    def sample_rate(self) -> float:
+        """Input samples per second."""
+        return self._core.stream.sample_rate
+
+    @property
+    def output_rates(self) -> dict[str, float]:
+        """Each picked output's rows per second."""
+        ratios = {name: self._core.ratio(name) for name in self._next_rows}
+        # Rates that are whole by design stay whole when the input's rate is not.
+        return {name: float(f"{ratio * self.sample_rate:.13g}") for name, ratio in ratios.items()}
+
+    @property
+    def output_dtypes(self) -> dict[str, np.dtype[Any]]:
+        """The type of one row of each picked output."""
+        outputs = self._core.outputs
+        return {
+            name: np.dtype((outputs[name].dtype, outputs[name].shape)) for name in self._next_rows
+        }
+
+    @property
+    def signal(self) -> Literal["real", "complex"] | None:
+        """What the samples must be. None until the first finite one decides."""
+        return self._signal
+
+    @property
+    def flushed(self) -> bool:
+        """Whether the stream has ended."""
+        return self._flushed
+
+    @property
+    def next_index(self) -> int:
+        """How many samples have been taken or skipped."""
+        return self._next_index
+
+    @property
+    def next_rows(self) -> dict[str, int]:
+        """How many rows each output has given."""
+        return dict(self._next_rows)
+
+    def process(self, samples: ArrayLike) -> Rows:
+        """Take any number of samples, and return the rows that are ready, by output name."""
+        self._require_open()
+        block = self._check(samples)
+        parts: list[Rows] = []
+        if self._signal is None:
+            present = np.flatnonzero(_present(block))
+            first = int(present[0]) if len(present) else len(block)
+            parts += self._feed(block[:first])
+            block = block[first:]
+            if len(block) and block.dtype.kind == "c":
+                self._signal = "complex"
+            elif len(block):
+                parts = [*self._held, *parts]
+                self._held = []
+                self._replace(self._build(self.config, real=True), parts)
+                self._signal = "real"
+        return self._give(parts + self._feed(block))
+
+    def skip(self, count: int) -> Rows:
+        """Tell the receiver that `count` samples were lost: the same as that many NaNs."""
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
+            raise ConfigError("count", count, "it must be a whole number, 0 or more")
+        self._require_open()
+        return self._give(self._feed(np.broadcast_to(np.float32(np.nan), int(count))))
+
+    def flush(self) -> Rows:
+        """End the stream, and return the rows that were held back for look-ahead."""
+        parts = [] if self._flushed else [self._drain(self._held)]
+        self._flushed = True
+        return self._give(parts)
+
+    def reset(self) -> None:
+        """Forget the stream and start over, with the config in force."""
+        stream = replace(self._core.stream, real=not self._core.takes_complex, start=0)
+        self._start(type(self._core)(self.config, stream))
+
+    def retune(self, changes: Mapping[str, Any]) -> None:
+        """Change some settings in mid-stream. No row is lost or repeated.
+
+        Estimates carry over, unless the change alters the filter's structure. A change to an
+        output's rate is refused, and a refusal leaves the receiver as it was.
+        """
+        if changes.get("kind", self.config.kind) != self.config.kind:
+            raise ConfigError("kind", changes["kind"], "a running receiver keeps its kind")
+        core = self._changed(changes)
+        if name := self._other_rate(core):
+            field = next(iter(changes))
+            for key, value in changes.items():  # look for the one that does it alone
+                with suppress(ConfigError):
+                    field = key if self._other_rate(self._changed({key: value})) else field
+            rule = f"that would change the rate of `{name}`, so it needs a new receiver"
+            raise ConfigError(field, changes[field], rule)
+        if core.take_over(self._core) or self._flushed:
+            self._core = core
+        else:
+            self._replace(core, self._held)
+
+    def snapshot(self) -> bytes:
+        """The whole state, as bytes that `restore` takes."""
+        description = _snapshot.Description(
+            config=self.config.model_dump(),
+            sample_rate=self.sample_rate,
+            outputs=list(self._next_rows),
+            signal=self._signal,
+            flushed=self._flushed,
+            next_index=self._next_index,
+            next_rows=self._next_rows,
+        )
+        held = join(self._held) if self._held else {}
+        arrays = self._core.state() | {_HELD + name: rows for name, rows in held.items()}
+        return _snapshot.pack(description, arrays)
+
+    def _load(self, description: _snapshot.Description, arrays: dict[str, Array]) -> None:
+        if description.next_rows.keys() != self._next_rows.keys():
+            raise ValueError("its row counts do not match its outputs")
+        if description.signal == "real":
+            self._start(self._build(self.config, real=True))
+        self._signal = self._signal or description.signal
+        self._flushed, self._next_index = description.flushed, description.next_index
+        self._next_rows |= description.next_rows
+        if any(path.startswith(_HELD) for path in arrays):
+            self._held = [self._core.no_rows()]
+            for name, empty in self._held[0].items():
+                rows = self._held[0][name] = arrays.pop(_HELD + name, empty)
+                if (rows.dtype, rows.ndim, rows.shape[1:]) != (
+                    empty.dtype,
+                    empty.ndim,
+                    empty.shape[1:],
+                ):
+                    raise ValueError(f"its held rows of `{name}` do not fit the config")
+        self._core.load(arrays)
+
+    def _require_open(self) -> None:
+        if self._flushed:
+            raise ValueError("the stream was flushed; reset the receiver to take more samples")
+
+    def _check(self, samples: ArrayLike) -> Array:
+        try:
+            block = np.asarray(samples)
+        except ValueError:
+            raise ConfigError("samples", samples, "they must be one row of numbers") from None
+        if block.ndim != 1:
+            rule = "their shape must be (n,), with I and Q joined as complex numbers"
+            raise ValueError(f"`samples` has shape {block.shape}; {rule}")
+        if block.dtype not in _NATIVE:
+            if block.dtype.kind not in "iufc":
+                raise ValueError(f"`samples` has dtype {block.dtype}; they must be numbers")
+            block = block.astype(np.complex128 if block.dtype.kind == "c" else np.float64)
+        signal = "complex" if block.dtype.kind == "c" else "real"
+        # Missing samples, and zeros as padding, mean the same in either form.
+        if self._signal not in (None, signal) and block[_present(block)].any():
+            why = (
+                "this stream is" if self._core.takes_complex else f"`{self.config.kind}` takes only"
+            )
+            raise ValueError(f"`samples` are {signal}, but {why} {self._signal}")
+        return block
+
+    def _feed(self, block: Array) -> list[Rows]:
+        parts, real = [], self._core.stream.real
+        for start in range(0, len(block), _BLOCK):
+            piece = block[start : start + _BLOCK]
+            if real and piece.dtype.kind == "c":
+                piece = np.where(_present(piece), piece.real, np.nan)
+            elif not real and piece.dtype.kind != "c":
+                piece = piece.astype(np.result_type(piece, np.complex64))
+            if not piece.flags.carray:  # each other layout would be another compilation
+                piece = piece.copy()
+            parts.append(self._core.process(piece))
+        self._next_index += len(block)
+        return parts
+
+    def _give(self, parts: list[Rows]) -> Rows:
+        if self._held:
+            parts, self._held = self._held + parts, []
+        rows = join(parts) if parts else self._core.no_rows()
+        for name, values in rows.items():
+            self._next_rows[name] += len(values)
+        return rows
+
+    def _build(self, config: ReceiverConfig, real: bool) -> Core[Any]:
+        return type(self._core)(
+            config, replace(self._core.stream, real=real, start=self._next_index)
+        )
+
+    def _changed(self, changes: Mapping[str, Any]) -> Core[Any]:
+        return self._build(parse(merge(self.config.model_dump(), changes)), self._core.stream.real)
+
+    def _other_rate(self, core: Core[Any]) -> str | None:
+        """An output that `core` would give at another rate."""
+        return next((n for n in self._next_rows if core.ratio(n) != self._core.ratio(n)), None)
+
+    def _replace(self, core: Core[Any], waiting: list[Rows]) -> None:
+        """Hand the stream to a fresh core, and add the old one's last rows to `waiting`."""
+        waiting.append(self._drain(waiting))
+        self._core = core
+
+    def _drain(self, waiting: list[Rows]) -> Rows:
+        """Flush the core, up to the end of the input, given the rows `waiting` to go out."""
+        rows = self._core.flush()
+        for name, given in self._next_rows.items():
+            due = rows_before(self._next_index, self._core.ratio(name))
+            rows[name] = rows[name][: due - given - sum(len(part[name]) for part in waiting)]
+        return rows
+
+
+def _present(block: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.abs(block) <= LARGEST_SAMPLE)
+
+
+def create(
+    config: Mapping[str, Any] | ReceiverConfig,
+    sample_rate: float = 1.0,
+    outputs: Iterable[str] | None = None,
+) -> Receiver:
+    """Make a receiver from a config such as `{"kind": "pll", "order": 1}`.
+
+    At the default `sample_rate`, hertz are cycles per sample. `outputs` picks what is computed.
+    """
+    config = parse(config)
+    core = KINDS[config.kind]
+    plain = isinstance(sample_rate, numbers.Real) and not isinstance(sample_rate, bool)
+    if not (plain and 1e-9 <= sample_rate <= 1e12):
+        raise ConfigError("sample_rate", sample_rate, "it must be a number from 1e-9 to 1e12")
+    if outputs is None:
+        outputs = [name for name, output in core.outputs.items() if not output.optional]
+    names = list(outputs) if isinstance(outputs, Iterable) else []
+    if not names or not all(isinstance(name, str) and name in core.outputs for name in names):
+        raise ConfigError("outputs", outputs, f"it must list some of {', '.join(core.outputs)}")
+    stream = Stream(float(sample_rate), tuple(dict.fromkeys(names)), real=not core.takes_complex)
+    return Receiver(config, stream)
+
+
+def restore(blob: bytes) -> Receiver:
+    """Make a receiver that carries on exactly where `Receiver.snapshot` was called."""
+    try:
+        if not isinstance(blob, bytes | bytearray | memoryview):
+            raise ValueError(f"it must be bytes, not {type(blob).__name__}")
+        description, arrays = _snapshot.unpack(bytes(blob))
+        receiver = create(description.config, description.sample_rate, description.outputs)
+        receiver._load(description, arrays)
+    except ValueError as error:
+        raise ValueError(f"`snapshot` cannot be restored: {error}") from None
+    return receiver
+
+
+def warm_up() -> None:
+    """Compile every kernel, or load it from the disk cache, so that no later call has to."""
+    tone = np.r_[np.zeros(600), np.exp(0.1j * np.arange(8_000))]
+    for kind, core in KINDS.items():
+        signals = [tone.real, tone] if core.takes_complex else [tone.real]
+        signals += [s.astype(np.complex64 if s is tone else np.float32) for s in signals]
+        for settings in core.rehearsals:
+            for signal in signals:
+                receiver = create({"kind": kind, **settings}, 48_000, core.outputs)
+                receiver.process(signal)
+                receiver.retune(core.rehearsals[0])
+                receiver.flush()

@@ -1,0 +1,102 @@
+"""The optimal receiver for chaos shift keying: Bröcker's thesis on nonlinear filters, chapter 7.
+
+Bit m picks the map in x[n] = f_m(x[n−1]), and y[n] = x[n] + noise. The receiver carries the joint
+density of the state and the bit on a grid.
+"""
+
+from fractions import Fraction
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from bayesrx import _chaos
+from bayesrx._arrays import Array, Floats, Rows, record
+from bayesrx._config import ReceiverConfig
+from bayesrx._core import Core, Output, Stream, rows_before
+from bayesrx._kernels import csk as kernel
+
+
+class CskConfig(ReceiverConfig):
+    """Bits from a transmitter that switches between two chaotic maps."""
+
+    kind: Literal["csk"] = "csk"
+    map: Literal["bell", "tent"] = "bell"
+    """The transmitter's pair of maps."""
+    offset: float = Field(0.3, ge=0, le=1)
+    """The bell's B."""
+    noise_var: float | None = Field(None, ge=0, le=1e40)
+    """Noise variance of a sample. Estimated if left out."""
+    grid: int = Field(400, ge=16, le=16_384)
+    """Cells over the attractor."""
+    lag: int = Field(0, ge=0, le=64)
+    """How many later bits to hear before deciding one."""
+    samples_per_bit: int = Field(1, ge=1, le=4_096)
+    """Samples for which each bit is held. A bit begins at sample 0."""
+
+
+class Csk(Core[CskConfig]):
+    config_type = CskConfig
+    outputs: ClassVar = {
+        "bits": Output("|u1", "The decided bits"),
+        "llr": Output("<f8", "Each bit's ln P(1)/P(0)"),
+        "state": Output("<f8", "The transmitter's state at each sample, given those up to it"),
+        "state_var": Output("<f8", "Its variance"),
+    }
+    takes_complex = False
+    rehearsals = ({"grid": 16, "lag": 1},)
+    saved = ("noise", "density", "recent", "endings", "taken", "decided")
+
+    def __init__(self, config: CskConfig, stream: Stream) -> None:
+        super().__init__(config, stream)
+        extent = _chaos.attractor(config.map, config.offset, config.samples_per_bit)
+        grid = _chaos.make_grid(config.map, config.offset, extent, config.grid)
+        self._grid = (grid.centres, grid.source, grid.target, grid.weight)
+        self._settings = record(kernel.SETTINGS)
+        cell_var = (grid.centres[1] - grid.centres[0]) ** 2 / 12
+        noise_var = -1.0 if config.noise_var is None else config.noise_var
+        self._settings[0] = noise_var, cell_var, config.samples_per_bit, config.lag
+        self._scratch = np.empty((4, config.grid))
+        self._wants_bits = not {"bits", "llr"}.isdisjoint(stream.outputs)
+
+        self.noise = record(kernel.STATE)
+        self.noise["noise_var"] = extent.variance + cell_var
+        self.density = np.full((2, config.grid), 0.5 / config.grid)
+        self.recent = np.full((config.lag * config.samples_per_bit + 1, 2), np.nan)
+        self.endings = np.stack([self.density] * (config.lag + 1))
+        self.taken, self.decided = stream.start, rows_before(stream.start, self.ratio("bits"))
+
+    def verify(self) -> None:
+        span = self.config.samples_per_bit
+        if not -1 <= self.taken // span - self.decided <= self.config.lag:
+            raise ValueError("its counts of samples and of bits disagree")
+
+    def ratio(self, output: str) -> Fraction:
+        return Fraction(1, self.config.samples_per_bit if output in ("bits", "llr") else 1)
+
+    def process(self, samples: Array) -> Rows:
+        count = len(samples)
+        due = max(
+            (self.taken + count) // self.config.samples_per_bit - self.config.lag - self.decided, 0
+        )
+        llr, mean, var = np.empty(due * self._wants_bits), np.empty(count), np.empty(count)
+        kernel.receive(
+            self._settings, self.noise, self._grid, self.density, self.recent, self.endings,
+            self.taken, samples.astype(np.float64, copy=False), self._scratch, llr, mean, var,
+        )  # fmt: skip
+        self.taken, self.decided = self.taken + count, self.decided + due
+        return self._rows(llr, mean, var)
+
+    def flush(self) -> Rows:
+        bits = range(self.decided, rows_before(self.taken, self.ratio("bits")))
+        arrays = self._settings, self._grid, self.recent, self.endings
+        llr = [kernel.decide(*arrays, self.taken, bit, self._scratch) for bit in bits]
+        return self._rows(np.array(llr, np.float64), np.empty(0), np.empty(0))
+
+    def take_over(self, earlier: Self) -> bool:
+        self.noise[:] = earlier.noise  # worth keeping even if the grid is not
+        return super().take_over(earlier)
+
+    def _rows(self, llr: Floats, mean: Floats, var: Floats) -> Rows:
+        rows: Rows = {"bits": (llr > 0).view(np.uint8), "llr": llr, "state": mean, "state_var": var}
+        return {name: rows[name] for name in self.stream.outputs}

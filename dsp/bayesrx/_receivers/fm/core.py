@@ -1,0 +1,194 @@
+"""The FM receiver: channel, levels, a method of demodulation, and audio.
+
+It works in frames of 10 ms, fixed in time, so nothing depends on how the input is cut.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from bayesrx._arrays import Array, Rows, record
+from bayesrx._config import ConfigError, ReceiverConfig
+from bayesrx._core import Core, Output, Stream, rows_before
+from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
+from bayesrx._kernels import fm as kernel
+from bayesrx._kernels.elementary import TURN, polar
+from bayesrx._receivers.fm.audio import AUDIO_RATE, Audio
+from bayesrx._receivers.fm.discriminator import Discriminator
+from bayesrx._receivers.fm.gaussian import Gaussian
+from bayesrx._receivers.fm.method import FRAME_RATE, Link, Method
+from bayesrx._state import Stateful
+
+_METHODS: dict[str, type[Method]] = {"gaussian": Gaussian, "discriminator": Discriminator}
+_LOWEST_RATE = 8_000
+
+
+@dataclass(frozen=True)
+class _Mode:
+    deviation_hz: float
+    deemphasis_us: float
+    band_hz: float
+    audio_edges_hz: tuple[float, float]
+    rate_step: int  # the inner rate is a multiple of this
+
+
+MODES = {
+    "narrow": _Mode(5_000, 0, 3_000, (3_100, 4_100), 24_000),
+    "wide": _Mode(75_000, 75, 15_000, (15_000, 18_500), 48_000),
+}
+
+
+class FmConfig(ReceiverConfig):
+    """An FM demodulator that gives 48 kHz audio with its error variance."""
+
+    kind: Literal["fm"] = "fm"
+    mode: Literal["narrow", "wide"] = "narrow"
+    """Two-way radio, with audio to 3 kHz, or broadcast, to 15 kHz."""
+    method: Literal["gaussian", "discriminator"] = "gaussian"
+    """How to demodulate."""
+    deviation_hz: float | None = Field(None, ge=100, le=500_000)
+    """The deviation that gives audio 1.0. By default 5,000, or 75,000 when wide."""
+    deemphasis_us: float | None = Field(None, ge=0, le=10_000)
+    """De-emphasis time constant, 0 for none. By default 0, or 75 when wide."""
+    squelch_db: float | None = Field(None, ge=-30, le=120)
+    """Mute the audio while `cnr_db` is under this."""
+    stereo: bool = False
+    """Only false: a stereo broadcast is heard in mono."""
+    channel: ChannelConfig | None = None
+    """Where the signal is. The bandwidth is by default Carson's: 2·(deviation + audio band)."""
+
+    @field_validator("stereo")
+    @classmethod
+    def _mono(cls, value: bool) -> bool:
+        if value:
+            raise ValueError("this release gives only mono audio")
+        return value
+
+
+class Frames(Stateful):
+    """Cuts baseband into frames. Frame f is centred on sample f·hop."""
+
+    saved = ("partial", "taken")
+
+    def __init__(self, hop: int, start: int) -> None:
+        self.partial = np.full(hop, np.nan, np.complex64)
+        self.taken = start + hop // 2  # counted from the beginning of frame 0
+
+    @property
+    def next(self) -> int:
+        return self.taken // len(self.partial)
+
+    def cut(self, baseband: Array) -> Array:
+        """The samples of the frames that are now whole."""
+        hop = len(self.partial)
+        joined = np.concatenate([self.partial[: self.taken % hop], baseband])
+        self.taken += len(baseband)
+        whole = len(joined) - self.taken % hop
+        self.partial[: self.taken % hop] = joined[whole:]
+        return joined[:whole]
+
+
+class Fm(Core[FmConfig]):
+    config_type = FmConfig
+    outputs: ClassVar = {
+        "audio": Output("<f4", "48 kHz audio, without the carrier's offset"),
+        "audio_var": Output("<f4", "The variance of its error"),
+        "cnr_db": Output("<f8", "Carrier over noise in the channel's bandwidth, 100 a second"),
+        "frequency_hz": Output("<f8", "The carrier's frequency, 100 a second"),
+        "squelch": Output("|u1", "1 while the squelch is open, 100 a second"),
+    }
+    rehearsals = tuple({"method": method} for method in _METHODS)
+    saved = ("channel", "frames", "level", "waiting", "method", "offset", "audio", "reported")
+
+    def __init__(self, config: FmConfig, stream: Stream) -> None:
+        super().__init__(config, stream)
+        mode, channel = MODES[config.mode], config.channel or ChannelConfig()
+        deviation_hz = config.deviation_hz or mode.deviation_hz
+        width = channel.bandwidth_hz or 2 * (deviation_hz + mode.band_hz)
+        if stream.sample_rate < _LOWEST_RATE:
+            rule = f"`fm` needs the real rate, {_LOWEST_RATE:,} samples a second or more"
+            raise ConfigError("sample_rate", stream.sample_rate, rule)
+        if not 1_000 <= width <= 2e6:
+            raise ConfigError("channel.bandwidth_hz", width, "it must be from 1,000 to 2,000,000")
+        check_frequency("channel.offset_hz", channel.offset_hz, stream.sample_rate)
+
+        rate = mode.rate_step * math.ceil(SKIRT * width / mode.rate_step)
+        self._input_rate = Fraction(stream.sample_rate).limit_denominator(1_000)
+        self._rate, self._hop, self._offset_hz = rate, rate // FRAME_RATE, channel.offset_hz
+        self._scale = rate / (TURN * deviation_hz)
+        edges = width / 2, SKIRT * width / 2
+        self.channel = Channel(stream, channel.offset_hz, edges, rate / self._input_rate)
+        self._cnr_per_snr = self.channel.noise_bandwidth_hz / width
+        self._squelch = 0.0
+        if config.squelch_db is not None:
+            self._squelch = 10 ** (config.squelch_db / 10) / self._cnr_per_snr
+        deemphasis_us = mode.deemphasis_us if config.deemphasis_us is None else config.deemphasis_us
+        self.audio = Audio(rate, mode.audio_edges_hz, deemphasis_us)
+
+        top = (0.6 * mode.audio_edges_hz[0] + 0.4 * mode.audio_edges_hz[1]) / rate
+        cycles = top * (np.arange(32) + 0.5) / 32
+        heard = np.abs(self._scale * self.audio.response(cycles)) ** 2 * (2 * top / 32)
+        band, deviation = mode.band_hz / rate, deviation_hz / rate
+        link = Link(self._hop, band, deviation, self.channel.occupancy, cycles, heard)
+        self.method = _METHODS[config.method](link)
+
+        self.level, self.offset = record(kernel.LEVEL_STATE), record(kernel.OFFSET_STATE)
+        self.waiting = np.zeros((self.method.lag, kernel.LEVELS))  # for frames still in the method
+        first = rows_before(stream.start, self.channel.ratio)
+        self.frames = Frames(self._hop, first)
+        self.audio.filter.seek(first, rows_before(stream.start, self.ratio("audio")))
+        self.reported = rows_before(stream.start, self.ratio("cnr_db"))
+
+    def ratio(self, output: str) -> Fraction:
+        return (AUDIO_RATE if output.startswith("audio") else FRAME_RATE) / self._input_rate
+
+    def process(self, samples: Array) -> Rows:
+        return self._demodulate(self.channel.process(samples))
+
+    def flush(self) -> Rows:
+        padding = np.full((self.method.lag + 2) * self._hop, np.nan, np.complex64)
+        return self._demodulate(np.concatenate([self.channel.flush(), padding]))
+
+    def take_over(self, earlier: Self) -> bool:
+        if not super().take_over(earlier):
+            return False
+        self.channel.follow(earlier.channel)
+        if self._offset_hz != earlier._offset_hz:
+            self.offset["total"] = self.offset["weight"] = 0
+        return True
+
+    def _demodulate(self, baseband: Array) -> Rows:
+        whole, hop = self.frames.cut(baseband), self._hop
+        if not len(whole):
+            return self.no_rows()
+        angle, size = (each.reshape(-1, hop) for each in polar(whole))
+        count, lag = len(angle), self.method.lag
+        levels = np.concatenate([self.waiting, np.empty((count, kernel.LEVELS))])
+        kernel.measure(self.level, size, self._squelch, levels[lag:])
+        self.waiting[:] = levels[count:]
+        message, variance = self.method.demodulate(angle, size, levels)
+
+        levels, end = levels[:count], self.frames.next - lag
+        centred, offsets = np.empty(message.shape, np.float32), np.empty(count)
+        kernel.remove_offset(self.offset, message, levels, self._scale, centred, offsets)
+        # At the start, some of what comes out lies before the stream.
+        unheard = centred.ravel()[
+            max(self.audio.filter.taken - ((end - count) * hop - hop // 2), 0) :
+        ]
+        audio, audio_var = self.audio.process(unheard, variance, levels[:, kernel.OPEN], end)
+        new = slice(max(self.reported - (end - count), 0), None)
+        self.reported = max(self.reported, end)
+
+        snr = np.maximum(levels[new, kernel.STEADY_SNR], 1e-3)
+        rows = {
+            "audio": audio,
+            "audio_var": audio_var,
+            "cnr_db": 10 * np.log10(snr * self._cnr_per_snr),
+            "frequency_hz": self._offset_hz + offsets[new] * (self._rate / TURN),
+            "squelch": levels[new, kernel.OPEN].astype(np.uint8),
+        }
+        return {name: rows[name] for name in self.stream.outputs}

@@ -1,0 +1,22 @@
+"""The classical demodulator: the angle from each sample to the next."""
+
+import numpy as np
+
+from bayesrx._arrays import Floats
+from bayesrx._kernels import fm as kernel
+from bayesrx._receivers.fm.method import Link, Method
+
+
+class Discriminator(Method):
+    lag = 0
+    saved = ("last",)
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self.last = np.zeros(2)
+
+    def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        message = np.empty_like(angle)
+        kernel.discriminate(self.last, angle, size, message)
+        density = self.link.noise_density(levels) + self.link.click_density(levels, message)
+        return message, self.link.audio_var(density, levels)

@@ -1,0 +1,52 @@
+"""Huang's Gaussian approximation with a fixed model of the message: resonant, across the band."""
+
+import numpy as np
+
+from bayesrx._arrays import Floats, record
+from bayesrx._kernels import fm_gaussian as kernel
+from bayesrx._kernels.fm import CARRIER, NOISE, PRESENT
+from bayesrx._receivers.fm.method import Link, Method, snr
+
+
+class Gaussian(Method):
+    lag = 1
+    saved = ("filter", "angle", "kappa")
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        pole = np.exp(2 * np.pi * 0.7 * link.band * (-1 + 1j) / np.sqrt(2))  # Butterworth
+        a1, a2 = 2 * pole.real, -(abs(pole) ** 2)
+        drive = link.full_power * (1 + a2) * ((1 - a2) ** 2 - a1**2) / (1 - a2)
+        self._model = np.array([a1, a2, drive])
+        delay = np.exp(-2j * np.pi * link.cycles)
+        self._spectrum = drive / np.abs(1 - a1 * delay - a2 * delay**2) ** 2
+        self._ahead = min(round(6 / link.band), link.hop)
+        self._trace = np.empty((link.hop + self._ahead, 8))
+
+        self.filter = record(kernel.STATE)
+        self.filter["p00"] = 1e3
+        self.filter["p11"] = self.filter["p22"] = link.full_power
+        self.angle, self.kappa = np.zeros((2, link.hop))  # the frame not yet demodulated
+
+    def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        link, new, old = self.link, levels[1:], levels[:-1]
+        worth = 2 * link.occupancy * np.sqrt(new[:, CARRIER]) / new[:, NOISE]
+        kappas = np.concatenate([self.kappa, np.fmax(size * worth[:, None], 0).ravel()])
+        angles = np.concatenate([self.angle, angle.ravel()])
+        self.angle[:], self.kappa[:] = angles[-link.hop :], kappas[-link.hop :]
+
+        message = np.empty_like(angle)
+        trust = old[:, PRESENT] * snr(old) / (1 + snr(old))
+        for frame, out in enumerate(message):
+            span = slice(frame * link.hop, (frame + 1) * link.hop + self._ahead)
+            kernel.smooth(self.filter, self._model, angles[span], kappas[span], self._trace, out)
+            mean = self.filter["mean"]
+            mean += (out.mean() - mean) * trust[frame] / 20
+            mean.clip(-1, 1, out=mean)
+        message[old[:, PRESENT] == 0] = np.nan
+
+        noise = link.noise_density(old)
+        passed = self._spectrum / (self._spectrum + noise)
+        # Trusting a weak sample less avoids about half of a discriminator's clicks.
+        density = passed * noise + 0.45 * passed**2 * link.click_density(old, message)
+        return message, link.audio_var(density, old)

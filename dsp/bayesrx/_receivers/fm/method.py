@@ -1,0 +1,74 @@
+"""What a way of demodulating FM is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from bayesrx._arrays import Floats
+from bayesrx._kernels.elementary import TURN
+from bayesrx._kernels.fm import CARRIER, NOISE, PRESENT
+from bayesrx._state import Stateful
+
+FRAME_RATE = 100
+CREST = 2.5  # a transmitter's peak deviation over its r.m.s. deviation at full modulation
+
+
+@dataclass(frozen=True)
+class Link:
+    """The signal inside the receiver. Frequencies are in cycles a sample."""
+
+    hop: int  # samples in a frame
+    band: float  # the highest audio frequency
+    deviation: float
+    occupancy: float  # the share of the band that the channel's noise fills
+    cycles: Floats  # frequencies across the audio band
+    heard: Floats  # the audio variance that a unit spectral density of the message gives at each
+
+    @property
+    def full_power(self) -> float:
+        """The variance of a fully modulated message."""
+        return (TURN * self.deviation / CREST) ** 2
+
+    def noise_density(self, levels: Floats) -> Floats:
+        """The spectrum, at `cycles`, that small noise adds to each frame's message."""
+        phase_noise = 1 / (2 * snr(levels) * self.occupancy)
+        return np.outer(phase_noise, (2 * np.sin(np.pi * self.cycles)) ** 2)
+
+    def click_density(self, levels: Floats, message: Floats) -> Floats:
+        """The flat spectrum of a discriminator's wrong turns, at the rate of Rice's formula."""
+        ratio = snr(levels)
+        # The message's size, without the noise above the audio band or the clicks themselves.
+        smoothed = np.nan_to_num(message).reshape(len(message), 60, -1).mean(axis=2)
+        swing = np.minimum(np.median(np.abs(smoothed), axis=1) / TURN, self.deviation)
+        rate = self.occupancy / 12**0.5 * special.erfc(np.sqrt(ratio)) + swing * np.exp(-ratio)
+        return np.asarray(TURN**2 * (rate * ratio / (1 + ratio))[:, None])
+
+    def audio_var(self, density: Floats, levels: Floats) -> Floats:
+        """Each frame's error variance, from the error's spectrum. A missing part is unknown."""
+        unknown = self.full_power / (2 * self.band)
+        present = levels[:, PRESENT, None]
+        return np.asarray(((present * density + (1 - present) * unknown) * self.heard).sum(axis=1))
+
+
+def snr(levels: Floats) -> Floats:
+    """Each frame's carrier power over its noise power."""
+    return np.maximum(levels[:, CARRIER] / (levels[:, NOISE] + 1e-300), 0.03)
+
+
+class Method(Stateful, ABC):
+    """Turns frames of samples into frames of message, `lag` frames later."""
+
+    lag: ClassVar[int]
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    @abstractmethod
+    def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """The message (NaN where unknown), and each frame's audio variance.
+
+        `levels` begins `lag` frames before `angle` and `size`, at the first frame to give.
+        """

@@ -1,0 +1,199 @@
+"""The phase-locked loop: Huang, "Efficient Estimation for Non-linear and Non-Gaussian State Space
+Models", sections 3 and 4.
+
+The model is y = A·exp(jx) + noise. The phase x and up to two of its differences are the state, and
+white noise drives the last of them.
+"""
+
+import math
+from fractions import Fraction
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from bayesrx._arrays import Array, Rows, record
+from bayesrx._config import ConfigError, ReceiverConfig
+from bayesrx._core import Core, Output, Stream, rows_before
+from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
+from bayesrx._kernels import pll as kernel
+from bayesrx._kernels.elementary import TURN, polar
+from bayesrx._kernels.envelope import CLEANEST
+from bayesrx._receivers.pll import design
+from bayesrx._receivers.pll.search import CarrierSearch
+
+_UPDATES = {"ekf": kernel.EKF, "gaussian": kernel.GAUSSIAN, "moment": kernel.MOMENT}
+_HARMONICS = {"carrier": 1, "bpsk": 2, "qpsk": 4}
+_NARROWEST, _WIDEST = 1e-9, 0.4  # loop bandwidths, in cycles a row
+
+
+class PllConfig(ReceiverConfig):
+    """A phase-locked loop that reports its own variance."""
+
+    kind: Literal["pll"] = "pll"
+    update: Literal["ekf", "gaussian", "moment"] = "moment"
+    """How a sample updates the phase. `moment` is nearly exact; `gaussian` is the fastest."""
+    order: int = Field(2, ge=1, le=3)
+    """1 follows a phase, 2 a frequency too, and 3 a drifting frequency."""
+    process_var: float | None = Field(None, ge=0, le=100)
+    """Variance of each input sample's step in the highest derivative, in radians and samples."""
+    loop_bandwidth_hz: float | None = Field(None, gt=0)
+    """One-sided noise bandwidth, in place of `process_var`. By default the output rate / 500."""
+    amplitude: float | None = Field(None, ge=1e-30, le=1e20)
+    """The carrier's amplitude. Estimated if left out."""
+    noise_var: float | None = Field(None, ge=0, le=1e40)
+    """Noise variance of an input sample, over I and Q together. Estimated if left out."""
+    frequency_hz: float | None = None
+    """Where to start, and at order 1 to stay. By default the channel's offset, or 0."""
+    search_hz: float = Field(0.0, ge=0)
+    """How far either side of `frequency_hz` to look for the carrier."""
+    modulation: Literal["carrier", "bpsk", "qpsk"] = "carrier"
+    """What the carrier bears. QPSK symbols lie on the diagonals."""
+    channel: ChannelConfig | None = None
+    """Shift, filter and decimate first. Without a bandwidth, there is one row a sample."""
+
+    @field_validator("loop_bandwidth_hz")
+    @classmethod
+    def _one_width(cls, value: float | None, info: ValidationInfo) -> float | None:
+        if value is not None and info.data.get("process_var") is not None:
+            raise ValueError("give either it or `process_var`, and set the other to null")
+        return value
+
+
+class Pll(Core[PllConfig]):
+    config_type = PllConfig
+    outputs: ClassVar = {
+        "phase": Output("<f8", "The carrier's phase in radians, unwrapped"),
+        "phase_var": Output("<f8", "Its variance"),
+        "frequency_hz": Output("<f8", "The carrier's frequency"),
+        "frequency_var": Output("<f8", "Its variance in Hz²"),
+        "lock": Output("<f8", "How likely it is that the loop is on a carrier, 0 to 1"),
+        "baseband": Output("<c8", "The signal with the carrier's phase taken out", optional=True),
+    }
+    rehearsals = ({"frequency_hz": 9_000, "search_hz": 20_000}, {})
+    saved = ("channel", "loop", "hop", "search", "row")
+
+    def __init__(self, config: PllConfig, stream: Stream) -> None:
+        super().__init__(config, stream)
+        offset_hz = config.channel.offset_hz if config.channel else 0.0
+        start_hz = offset_hz if config.frequency_hz is None else config.frequency_hz
+        self._start_hz = start_hz
+        check_frequency("channel.offset_hz", offset_hz, stream.sample_rate)
+        check_frequency("frequency_hz", start_hz, stream.sample_rate)
+        self.channel, mixer_hz = self._front_end(start_hz)
+        self._ratio = self.channel.ratio if self.channel else Fraction(1)
+        self.row = rows_before(stream.start, self._ratio)
+
+        self._tables = design.harmonic_tables(_HARMONICS[config.modulation])
+        self._settings = self._kernel_settings(start_hz, mixer_hz)
+        self.loop = record(kernel.STATE)
+        self.hop = np.full((2, kernel.LONGEST_HOP), -1.0)
+        kernel.start(self._settings, self.loop)
+        c = self._settings[0]
+        reach = min(config.search_hz / c["hertz"] * c["harmonic"], math.pi)
+        self.search = None
+        if config.order > 1 or reach:
+            self.search = CarrierSearch(self._settings, reach, c["least_information"] / 4)
+        self._unpicked = {name: np.empty(0, out.dtype) for name, out in self.outputs.items()}
+
+    def _front_end(self, start_hz: float) -> tuple[Channel | None, float]:
+        """The filter before the loop, if one is needed, and the frequency that it moves to zero."""
+        rate, channel = self.stream.sample_rate, self.config.channel
+        if channel and (width := channel.bandwidth_hz):
+            if not rate * _NARROWEST <= width <= rate:
+                rule = f"it must be from {rate * _NARROWEST:g} to the sample rate, {rate:g}"
+                raise ConfigError("channel.bandwidth_hz", width, rule)
+            if abs(start_hz - channel.offset_hz) > width / 2:
+                rule = f"it must lie in the channel, {channel.offset_hz:g} ± {width / 2:g}"
+                raise ConfigError("frequency_hz", start_hz, rule)
+            ratio = Fraction(1, max(int(rate / (1.25 * width)), 1))
+            edges = width / 2, SKIRT * width / 2
+            return Channel(self.stream, channel.offset_hz, edges, ratio), channel.offset_hz
+        if not self.stream.real:
+            return None, 0.0
+        # Keep one half of the spectrum, with edges sharp enough to stay clear of the carrier.
+        clear = min(abs(start_hz), rate / 2 - abs(start_hz)) - self.config.search_hz
+        margin = rate / 32 if clear > 0 else rate / 256
+        while clear > 0 and margin > max(clear / 2, rate / 1024):
+            margin /= 2
+        middle = math.copysign(rate / 4, start_hz)
+        return Channel(
+            self.stream, middle, (rate / 4 - margin, rate / 4 + margin), Fraction(1)
+        ), middle
+
+    def _kernel_settings(self, start_hz: float, mixer_hz: float) -> Array:
+        config, settings = self.config, record(kernel.SETTINGS)
+        c, harmonic = settings[0], _HARMONICS[config.modulation]
+        row_rate = float(self.stream.sample_rate * self._ratio)
+        c["update"], c["order"], c["harmonic"] = _UPDATES[config.update], config.order, harmonic
+        c["symbol_angle"] = math.pi if config.modulation == "qpsk" else 0.0
+        c["occupancy"] = self.channel.occupancy if self.channel else 1.0
+        c["hertz"] = row_rate / TURN
+        c["mixer_step"] = mixer_hz / c["hertz"]
+        c["start_frequency"] = harmonic * (start_hz - mixer_hz) / c["hertz"]
+        c["amplitude"] = config.amplitude or 0.0
+        if config.noise_var is not None:
+            noise_var = config.noise_var * (self.channel.noise_gain if self.channel else 1.0)
+            c["noise_var"] = max(noise_var, CLEANEST * c["amplitude"] ** 2, 1e-100)
+
+        # `least_information` is a sample's worth on a carrier that the loop can only just hold.
+        if config.process_var is not None:
+            steps = 2 * config.order - 1
+            c["process_var"] = config.process_var * harmonic**2 / float(self._ratio) ** steps
+            c["least_information"] = min(max(2 * c["process_var"] ** (1 / steps), 1e-5), 0.5)
+        else:
+            c["bandwidth"] = (config.loop_bandwidth_hz or row_rate / 500) / row_rate
+            if not _NARROWEST <= c["bandwidth"] <= _WIDEST:
+                rule = f"it must be from {_NARROWEST * row_rate:g} to {_WIDEST * row_rate:g}"
+                raise ConfigError("loop_bandwidth_hz", config.loop_bandwidth_hz, rule)
+            c["process_per_noise"] = design.process_per_noise(c["bandwidth"], config.order)
+            c["least_information"] = 4 * c["bandwidth"]
+        c["least_share"] = design.share_for(c["least_information"] / c["occupancy"], harmonic)
+        return settings
+
+    def ratio(self, output: str) -> Fraction:
+        return self._ratio
+
+    def process(self, samples: Array) -> Rows:
+        return self._track(self.channel.process(samples) if self.channel else samples)
+
+    def flush(self) -> Rows:
+        return self._track(self.channel.flush()) if self.channel else self.no_rows()
+
+    def _track(self, baseband: Array) -> Rows:
+        count, (angle, size) = len(baseband), polar(baseband)
+        rows = {name: np.empty(count, self._unpicked[name].dtype) for name in self.stream.outputs}
+        outputs = (self._unpicked | rows).values()
+        arrays = self._settings, self.loop, self.hop, self._tables
+        log_odds, done = self.loop["log_odds"], 0
+        while done < count:
+            search = None if log_odds[0] > 0 else self.search
+            begin, end = done, min(count, done + search.until_look()) if search else count
+            done = kernel.track(*arrays, angle, size, begin, end, self.row, *outputs)
+            if search and log_odds[0] > 0:
+                search.stop()
+            elif search:
+                search.take(angle[begin:done], size[begin:done], self.loop)
+        self.row += count
+        return rows
+
+    def take_over(self, earlier: Self) -> bool:
+        if self.config.modulation != earlier.config.modulation:
+            return False
+        if self.channel and earlier.channel and not self.channel.mismatch(earlier.channel.state()):
+            self.channel.load(earlier.channel.state())
+            self.channel.follow(earlier.channel)
+        elif self.channel or earlier.channel:
+            return False
+        self.row, self.loop[:], self.hop[:] = earlier.row, earlier.loop, earlier.hop
+        new, old, loop = self._settings[0], earlier._settings[0], self.loop[0]
+        moved = old["mixer_step"] - new["mixer_step"]
+        loop["mixer_phase"] += moved * self.row
+        loop["frequency"] += moved * new["harmonic"]
+        loop["phase"] -= moved * new["harmonic"]
+        loop["anchor"] += moved * new["harmonic"]
+        kernel.retune(self._settings, self.loop, self._tables, old["order"] != new["order"])
+        if self._start_hz != earlier._start_hz:
+            loop["anchor"] = new["start_frequency"]
+            kernel.aim(self._settings, self.loop, loop["anchor"], TURN * loop["bandwidth"])
+        return True

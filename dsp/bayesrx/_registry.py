@@ -1,0 +1,47 @@
+"""The kinds of receiver. Everything else learns of a kind from here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayesrx._config import ConfigError, ReceiverConfig, validate
+from bayesrx._core import Core
+from bayesrx._receivers.csk import Csk
+from bayesrx._receivers.fm.core import Fm
+from bayesrx._receivers.pll.core import Pll
+
+KINDS: dict[str, type[Core[Any]]] = {
+    "pll": Pll,
+    "fm": Fm,
+    "csk": Csk,
+}
+
+
+def parse(config: Mapping[str, Any] | ReceiverConfig) -> ReceiverConfig:
+    """Check a config against its kind's model."""
+    settings = config.model_dump() if isinstance(config, ReceiverConfig) else config
+    if not isinstance(settings, Mapping):
+        raise ConfigError("config", settings, 'it must be a mapping such as {"kind": "pll"}')
+    kind = settings.get("kind", ...)
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ConfigError("kind", kind, f"it must be one of {', '.join(KINDS)}")
+    return validate(KINDS[kind].config_type, settings)
+
+
+def describe() -> list[dict[str, Any]]:
+    """Each kind of receiver, with its config's JSON Schema and its outputs."""
+    return [
+        {
+            "kind": kind,
+            "schema": core.config_type.model_json_schema(),
+            "outputs": {
+                name: {
+                    "dtype": output.dtype,
+                    "shape": list(output.shape),
+                    "default": not output.optional,
+                    "description": output.description,
+                }
+                for name, output in core.outputs.items()
+            },
+        }
+        for kind, core in KINDS.items()
+    ]

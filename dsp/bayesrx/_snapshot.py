@@ -1,0 +1,83 @@
+"""The snapshot's bytes: magic, version, header length, JSON header, arrays, CRC-32.
+
+All numbers are little-endian. Nothing in it is executed or unpickled.
+"""
+
+import json
+import math
+import struct
+import zlib
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, JsonValue, NonNegativeInt
+
+from bayesrx._arrays import Array
+
+VERSION = 1
+_MAGIC = b"BAYESRX\0"
+_PREFIX = struct.Struct("<8sII")
+_CHECKSUM = struct.Struct("<I")
+
+
+class Description(BaseModel):
+    """What it takes to build the receiver that the arrays then fill."""
+
+    config: dict[str, JsonValue]
+    sample_rate: float
+    outputs: list[str]
+    signal: Literal["real", "complex"] | None
+    flushed: bool
+    next_index: NonNegativeInt
+    next_rows: dict[str, NonNegativeInt]
+
+
+class _Entry(BaseModel):
+    path: str
+    dtype: Literal["|u1", "<u4", "<i4", "<u8", "<i8", "<f4", "<f8", "<c8", "<c16"]
+    shape: list[NonNegativeInt]
+
+
+class _Header(BaseModel):
+    receiver: Description
+    arrays: list[_Entry]
+
+
+def pack(description: Description, arrays: dict[str, Array]) -> bytes:
+    stored = {path: a.astype(a.dtype.newbyteorder("<")) for path, a in arrays.items()}
+    entries = [{"path": path, "dtype": a.dtype.str, "shape": a.shape} for path, a in stored.items()]
+    header = json.dumps({"receiver": description.model_dump(), "arrays": entries}).encode()
+    body = b"".join(
+        [
+            _PREFIX.pack(_MAGIC, VERSION, len(header)),
+            header,
+            *(a.tobytes() for a in stored.values()),
+        ]
+    )
+    return body + _CHECKSUM.pack(zlib.crc32(body))
+
+
+def unpack(blob: bytes) -> tuple[Description, dict[str, Array]]:
+    if len(blob) < _PREFIX.size + _CHECKSUM.size or not blob.startswith(_MAGIC):
+        raise ValueError("it does not begin as a bayesrx snapshot does")
+    _, version, header_size = _PREFIX.unpack_from(blob)
+    if version != VERSION:
+        raise ValueError(f"its format is version {version}, and this release reads {VERSION}")
+    body = blob[: -_CHECKSUM.size]
+    if _CHECKSUM.pack(zlib.crc32(body)) != blob[-_CHECKSUM.size :]:
+        raise ValueError("it is damaged or cut off (its checksum is wrong)")
+    offset = _PREFIX.size + header_size
+    try:
+        header = _Header.model_validate_json(body[_PREFIX.size : offset])
+    except ValueError:
+        raise ValueError("its header is malformed") from None
+    arrays: dict[str, Array] = {}
+    for entry in header.arrays:
+        dtype = np.dtype(entry.dtype)
+        end = offset + math.prod(entry.shape) * dtype.itemsize
+        if end > len(body):
+            raise ValueError(f"`{entry.path}` runs past its end")
+        stored = np.frombuffer(body[offset:end], dtype).reshape(entry.shape)
+        arrays[entry.path] = stored.astype(dtype.newbyteorder("="))
+        offset = end
+    return header.receiver, arrays

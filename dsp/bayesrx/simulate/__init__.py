@@ -1,0 +1,28 @@
+"""Seeded transmitters with their channels, which also give the truth.
+
+source = bayesrx.simulate.create({"kind": "csk", "snr_db": 20})
+samples, truth = source.read(10_000)
+bits = bayesrx.create(source.receiver, source.sample_rate).process(samples)["bits"]
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayesrx._config import ConfigError, validate
+from bayesrx.simulate._base import Simulator
+from bayesrx.simulate._carrier import Carrier
+from bayesrx.simulate._csk import ChaosKeying
+from bayesrx.simulate._fm import FmStation
+
+__all__ = ["Simulator", "create"]
+
+_KINDS: dict[str, type[Simulator[Any]]] = {"pll": Carrier, "fm": FmStation, "csk": ChaosKeying}
+
+
+def create(config: Mapping[str, Any]) -> Simulator[Any]:
+    """Make the transmitter for a kind of receiver, from a config such as `{"kind": "fm"}`."""
+    settings = dict(config)
+    kind = settings.pop("kind", ...)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ConfigError("kind", kind, f"it must be one of {', '.join(_KINDS)}")
+    return _KINDS[kind](validate(_KINDS[kind]._settings_type, settings))

@@ -1,0 +1,1 @@
+"""The receiver service. `bayesrx serve` runs it; its interface is the wire protocol."""

@@ -1,0 +1,40 @@
+"""The FastAPI application."""
+
+from importlib.metadata import version
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.requests import ClientDisconnect
+
+from bayesrx_protocol.errors import ProtocolError, bad_field
+from bayesrx_service.metrics import Metrics
+from bayesrx_service.routes import json_response, rest_routes
+from bayesrx_service.sessions import Sessions
+from bayesrx_service.sockets import socket_routes
+
+
+def create_app() -> FastAPI:
+    metrics = Metrics()
+    sessions = Sessions(metrics)
+    app = FastAPI(title="bayesrx", version=version("bayesrx"), redoc_url=None)
+    app.include_router(rest_routes(sessions, metrics))
+    app.include_router(socket_routes(sessions, metrics))
+
+    @app.exception_handler(ProtocolError)
+    async def refuse(_: Request, error: ProtocolError) -> Response:
+        metrics.errors.labels(error.code).inc()
+        return json_response(error.document(), error.status)
+
+    @app.exception_handler(RequestValidationError)
+    async def refuse_query(request: Request, error: RequestValidationError) -> Response:
+        fault = error.errors()[0]
+        rule = fault["msg"].replace("Input should", "it must")
+        return await refuse(
+            request, bad_field(fault["loc"][-1], fault["input"], rule, "bad_request")
+        )
+
+    @app.exception_handler(ClientDisconnect)
+    async def nobody_left(_: Request, __: ClientDisconnect) -> Response:
+        return Response(status_code=400)
+
+    return app

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import httpx
+import pytest
+from hypothesis import HealthCheck, settings
+
+from bayesrx_cli.serve import own_server
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = os.environ.get("BAYESRX_RECORDINGS")
+    if not folder:
+        pytest.skip("set BAYESRX_RECORDINGS to the folder of recordings")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def url():
+    """A real server, in its own process."""
+    with own_server() as address:
+        yield address
+
+
+@pytest.fixture
+def http(url):
+    with httpx.Client(base_url=url, timeout=60, trust_env=False) as client:
+        yield client

@@ -1,0 +1,240 @@
+"""What every kind promises. A kind that is registered without a case here fails."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayesrx
+from signals import assert_same, join, receive
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    config: dict
+    source: dict
+    retunes: list
+    real: bool = False
+    finds_level: bool = True
+    count: int = field(default=6_000)
+
+
+PLL = [
+    {"loop_bandwidth_hz": 40},
+    {"order": 3},
+    {"update": "ekf"},
+    {"modulation": "qpsk"},
+    {"frequency_hz": 9_010},
+]
+FM = [
+    {"method": "discriminator"},
+    {"method": "gaussian"},
+    {"channel": {"offset_hz": 100}},
+    {"channel": {"bandwidth_hz": 25_000}},
+    {"deemphasis_us": 50, "squelch_db": 3},
+    {"mode": "wide"},
+]
+CSK = [{"lag": 3}, {"lag": 0}, {"grid": 50}, {"noise_var": 0.01}, {"map": "tent"}]
+CARRIER = {"frequency_hz": 9_000, "snr_db": 15}
+CASES = {
+    "pll": Case({"kind": "pll", "frequency_hz": 9_000}, CARRIER, PLL),
+    "pll-search": Case(
+        {"kind": "pll", "update": "gaussian", "modulation": "bpsk", "search_hz": 10_000},
+        {**CARRIER, "modulation": "bpsk"},
+        PLL,
+    ),
+    "pll-real": Case({"kind": "pll", "frequency_hz": 9_000, "order": 1}, CARRIER, PLL, real=True),
+    "pll-channel": Case(
+        {"kind": "pll", "update": "ekf", "channel": {"offset_hz": 8_990, "bandwidth_hz": 3_000}},
+        CARRIER,
+        [*PLL, {"channel": {"offset_hz": 9_050}}, {"channel": {"bandwidth_hz": 3_100}}],
+    ),
+    "fm": Case({"kind": "fm"}, {"message": "tone"}, FM),
+    "fm-gaussian": Case(
+        {"kind": "fm", "method": "gaussian", "squelch_db": 6}, {"message": "tone"}, FM
+    ),
+    "fm-real": Case(
+        {"kind": "fm", "method": "discriminator", "channel": {"offset_hz": 11_000}},
+        {"message": "tone", "offset_hz": 11_000, "sample_rate": 44_101.5},
+        FM,
+        real=True,
+    ),
+    "fm-wide": Case(
+        {"kind": "fm", "mode": "wide"},
+        {"mode": "wide", "message": "tone", "sample_rate": 1_024_000},
+        [*FM, {"mode": "narrow"}],
+        count=90_000,
+    ),
+    "csk": Case({"kind": "csk", "grid": 64}, {}, CSK, finds_level=False, count=1_500),
+    "csk-lag": Case(
+        {"kind": "csk", "grid": 64, "lag": 2, "samples_per_bit": 3},
+        {"samples_per_bit": 3},
+        CSK,
+        finds_level=False,
+        count=1_501,
+    ),
+}
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+WILD = [np.nan, np.inf, -np.inf, 1e30, -1e30]
+
+
+@functools.cache
+def clean_signal(case):
+    source = bayesrx.simulate.create({"kind": case.config["kind"], **case.source})
+    samples = source.read(case.count)[0]
+    return (samples.real if case.real else samples), source.sample_rate
+
+
+def every_output(case):
+    return next(list(k["outputs"]) for k in bayesrx.describe() if k["kind"] == case.config["kind"])
+
+
+def start(case):
+    return bayesrx.create(case.config, clean_signal(case)[1], every_output(case))
+
+
+def at_once(case, samples):
+    return receive(case.config, samples, clean_signal(case)[1], every_output(case))
+
+
+def places(case):
+    return st.integers(0, case.count) | st.integers(0, 80)
+
+
+def assert_whole(rx, rows, count):
+    """One row for each time in the input, of the promised type, and none of them NaN."""
+    for name, rate in rx.output_rates.items():
+        assert len(rows[name]) == math.ceil(count * rate / rx.sample_rate - 1e-9), name
+        assert rows[name].dtype == rx.output_dtypes[name], name
+        assert np.isfinite(rows[name]).all(), name
+        assert not name.endswith("_var") or (rows[name] >= 0).all(), name
+
+
+def test_every_kind_has_a_case():
+    assert {k["kind"] for k in bayesrx.describe()} == {c.config["kind"] for c in CASES.values()}
+
+
+@every_case
+@settings(max_examples=25)
+@given(data=st.data())
+def test_cuts_snapshots_and_missing_samples_change_nothing(case, data):
+    samples = clean_signal(case)[0][: data.draw(st.just(case.count) | places(case))].copy()
+    plain = samples.copy()
+    holes = st.tuples(
+        places(case), st.integers(1, case.count // 4) | st.just(1), st.sampled_from(WILD)
+    )
+    for at, length, value in data.draw(st.lists(holes, max_size=4)):
+        samples[at : at + length], plain[at : at + length] = value, np.nan
+    expected = at_once(case, plain)
+
+    rx, parts = start(case), []
+    for block in np.split(samples, sorted(data.draw(st.lists(places(case), max_size=8)))):
+        lost = not (np.abs(block) < 1e20).any()
+        parts.append(
+            rx.skip(len(block)) if lost and data.draw(st.booleans()) else rx.process(block)
+        )
+        if data.draw(st.booleans()):
+            rx = bayesrx.restore(rx.snapshot())
+    rows = join([*parts, rx.flush()])
+    assert_same(rows, expected)
+    assert_whole(rx, rows, len(samples))
+
+
+@every_case
+@settings(max_examples=15)
+@given(data=st.data())
+def test_retuning_loses_no_row_and_survives_a_snapshot(case, data):
+    blocks = np.split(
+        clean_signal(case)[0], sorted(data.draw(st.lists(places(case), min_size=1, max_size=4)))
+    )
+    changes = [data.draw(st.sampled_from(case.retunes)) for _ in blocks]
+    results = []
+    for restoring in (False, True):
+        rx, parts = start(case), []
+        for block, change in zip(blocks, changes, strict=True):
+            parts.append(rx.process(block))
+            rx.retune(change)
+            rx = bayesrx.restore(rx.snapshot()) if restoring else rx
+        results.append(join([*parts, rx.flush()]))
+    assert_whole(rx, results[0], case.count)
+    assert_same(*results)
+
+
+@every_case
+def test_one_sample_at_a_time(case):
+    samples, rx = clean_signal(case)[0][:4_000], start(case)
+    parts = [rx.process(samples[n : n + 1]) for n in range(len(samples))]
+    assert_same(join([*parts, rx.flush()]), at_once(case, samples))
+
+
+@every_case
+@pytest.mark.parametrize("value", [0, 1, 1e19, 1e-38, np.nan])
+def test_a_constant_stream(case, value):
+    samples = np.full_like(clean_signal(case)[0], value)
+    assert_whole(start(case), at_once(case, samples), case.count)
+
+
+@every_case
+def test_empty_input_flush_and_reset(case):
+    samples, rx = clean_signal(case)[0], start(case)
+    for empty in (rx.process([]), rx.skip(0), start(case).flush()):
+        assert_whole(rx, empty, 0)
+    first = join([rx.process(samples), rx.flush()])
+    assert_whole(rx, rx.flush(), 0)
+    for ended in (rx, bayesrx.restore(rx.snapshot())):
+        with pytest.raises(ValueError, match="flushed"):
+            ended.process(samples)
+        ended.reset()
+        assert_same(join([ended.process(samples), ended.flush()]), first)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.finds_level])
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_level_does_not_matter(name, scale):
+    case = CASES[name]
+    samples = clean_signal(case)[0]
+    plain, scaled = at_once(case, samples), at_once(case, samples * scale)
+    for output, rows in plain.items():
+        size = np.abs(rows).mean() if output != "phase" else 1
+        undone = scaled[output] / (scale if output == "baseband" else 1)
+        np.testing.assert_allclose(
+            undone, rows, rtol=1e-3 * (output != "phase"), atol=1e-4 * size, err_msg=output
+        )
+
+
+@every_case
+def test_picking_an_output_does_not_change_it(case):
+    samples, rate = clean_signal(case)
+    for name, rows in at_once(case, samples).items():
+        assert_same(receive(case.config, samples, rate, [name]), {name: rows})
+
+
+@every_case
+def test_the_layout_of_the_input_does_not_matter(case):
+    samples = clean_signal(case)[0]
+    frozen = samples.copy()
+    frozen.flags.writeable = False
+    swapped = samples.astype(samples.dtype.newbyteorder(">"))
+    for same in (samples.tolist(), np.repeat(samples, 2)[::2], frozen, swapped):
+        assert_same(at_once(case, same), at_once(case, samples))
+
+
+@every_case
+def test_bad_input_is_refused_and_changes_nothing(case):
+    samples, rx = clean_signal(case)[0], start(case)
+    head = rx.process(samples[:100])
+    other = samples.real if samples.dtype.kind == "c" else samples * 1j
+    for bad in (np.zeros((4, 2)), 0.5, ["a"], [[1], [1, 2]], [None], other):
+        with pytest.raises(ValueError, match="samples"):
+            rx.process(bad)
+    for count in (-1, 1.5, True):
+        with pytest.raises(ValueError, match="count"):
+            rx.skip(count)
+    for change in ({"nonsense": 1}, {"kind": "other"}):
+        with pytest.raises(ValueError, match=next(iter(change))):
+            rx.retune(change)
+    assert_same(join([head, rx.process(samples[100:]), rx.flush()]), at_once(case, samples))

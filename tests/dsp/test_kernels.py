@@ -1,0 +1,28 @@
+"""The polynomials and tables, against NumPy and SciPy."""
+
+import numpy as np
+from scipy import special
+
+from bayesrx._kernels import circular, elementary
+from signals import noise
+
+
+def test_polar():
+    samples = np.r_[noise(100_000, 1), 0, 1, -1, 1j, -1j, 1 + 1j, complex(-1, -0.0)]
+    angle, size = elementary.polar(samples)
+    np.testing.assert_allclose(angle, np.angle(samples), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(size, np.abs(samples), rtol=1e-15)
+
+
+def test_sine_cosine_and_decay():
+    angles, spans = np.linspace(-np.pi, np.pi, 999), np.linspace(0, 30, 999)
+    np.testing.assert_allclose([elementary.sin(x) for x in angles], np.sin(angles), atol=3e-11)
+    np.testing.assert_allclose([elementary.cos(x) for x in angles], np.cos(angles), atol=2e-10)
+    np.testing.assert_allclose([elementary.decay(x) for x in spans], np.exp(-spans), rtol=1e-4)
+
+
+def test_von_mises_matching():
+    kappa = np.geomspace(1e-6, 1e5, 3_000)
+    variance = -2 * np.log(special.i1e(kappa) / special.i0e(kappa))
+    np.testing.assert_allclose([circular.precision(k) for k in kappa], 1 / variance, rtol=2e-6)
+    np.testing.assert_allclose([circular.concentration(s) for s in variance], kappa, rtol=5e-6)

@@ -1,0 +1,146 @@
+"""Configs, snapshots and the public surface."""
+
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayesrx
+import bayesrx_client
+import bayesrx_protocol
+from bayesrx import _snapshot
+from signals import assert_same, noise, receive
+
+
+def test_exports():
+    assert set(bayesrx.__all__) == {
+        "create", "restore", "describe", "warm_up", "simulate", "Receiver", "ConfigError",
+        "PllConfig", "FmConfig", "CskConfig", "ChannelConfig",
+    }  # fmt: skip
+    assert set(bayesrx.simulate.__all__) == {"create", "Simulator"}
+    assert set(bayesrx_protocol.__all__) == {"decode_reply", "ProtocolError"}
+    assert set(bayesrx_client.__all__) == {
+        "connect",
+        "connect_async",
+        "Receiver",
+        "AsyncReceiver",
+        "ServiceError",
+    }
+
+
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        ({}, ["`kind`", "missing", "pll"]),
+        ({"kind": ["pll"]}, ["`kind`", "one of"]),
+        ({"kind": "pll", "order": 4}, ["`order`", "4", "3"]),
+        ({"kind": "pll", "order": True}, ["`order`", "True"]),
+        ({"kind": "pll", "oder": 1}, ["`oder`", "no such field", "order"]),
+        ({"kind": "pll", "noise_var": float("nan")}, ["`noise_var`", "nan"]),
+        (
+            {"kind": "pll", "process_var": 1, "loop_bandwidth_hz": 5},
+            ["`loop_bandwidth_hz`", "process_var"],
+        ),
+        ({"kind": "pll", "loop_bandwidth_hz": 30_000}, ["`loop_bandwidth_hz`", "30000", "19200"]),
+        (
+            {"kind": "pll", "frequency_hz": 900, "channel": {"bandwidth_hz": 100}},
+            ["`frequency_hz`", "channel"],
+        ),
+        ({"kind": "fm", "channel": {"offset_hz": 30e3}}, ["`channel.offset_hz`", "30000", "24000"]),
+        ({"kind": "fm", "channel": {"bandwidth_hz": -1}}, ["`channel.bandwidth_hz`", "-1", "0"]),
+        ({"kind": "fm", "stereo": True}, ["`stereo`", "mono"]),
+        ({"kind": "csk", "grid": 3}, ["`grid`", "3", "16"]),
+    ],
+)
+def test_a_bad_config_names_the_field_the_value_and_the_rule(config, words):
+    with pytest.raises(ValueError) as caught:
+        bayesrx.create(config, 48_000)
+    assert all(word in str(caught.value) for word in words), caught.value
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"sample_rate": rate} for rate in (1, 0, -8e3, np.nan, np.inf, "48000")]
+    + [{"sample_rate": 48e3, "outputs": outputs} for outputs in ([], ["phase"], "audio", 3)],
+)
+def test_bad_arguments(arguments):
+    with pytest.raises(ValueError, match=f"`{list(arguments)[-1]}`"):
+        bayesrx.create({"kind": "fm"}, **arguments)
+
+
+def test_typed_configs_and_numpy_numbers():
+    samples = 1 + noise(500, 0.1)
+    expected = receive({"kind": "pll", "order": 1}, samples, 8_000)
+    assert_same(receive(bayesrx.PllConfig(order=1), samples, 8_000), expected)
+    assert_same(receive({"kind": "pll", "order": np.int64(1)}, samples, np.int64(8_000)), expected)
+    assert list(expected) == ["phase", "phase_var", "frequency_hz", "frequency_var", "lock"]
+
+
+def test_a_retune_that_changes_a_rate_is_refused():
+    rx = bayesrx.create({"kind": "csk"})
+    with pytest.raises(ValueError, match=r"`samples_per_bit`.*rate of `bits`"):
+        rx.retune({"lag": 1, "samples_per_bit": 2})
+    assert rx.config == bayesrx.CskConfig()
+
+
+def test_a_damaged_snapshot_is_refused():
+    blob = bayesrx.create({"kind": "pll"}).snapshot()
+    flipped, newer = bytearray(blob), bytearray(blob)
+    flipped[len(blob) // 2] ^= 1
+    newer[8] += 1
+    for bad, word in [
+        (b"", "begin"),
+        (blob[:-9], "cut off"),
+        (flipped, "damaged"),
+        (newer, "version 2"),
+        ("x", "bytes"),
+    ]:
+        with pytest.raises(ValueError, match=word):
+            bayesrx.restore(bad)
+
+
+@pytest.mark.parametrize(
+    ("kind", "path", "value"),
+    [
+        ("pll", "search.filled", np.int64(10**9)),
+        ("pll", "hop", np.zeros((2, 3))),
+        ("fm", "channel.stages.0.taken", np.int64(10**9)),
+        ("csk", "taken", np.int64(-1)),
+        ("csk", "decided", np.int64(99)),
+    ],
+)
+def test_a_snapshot_with_a_size_or_index_out_of_range_is_refused(kind, path, value):
+    description, arrays = _snapshot.unpack(bayesrx.create({"kind": kind}, 48_000).snapshot())
+    assert path in arrays
+    with pytest.raises(ValueError, match="snapshot"):
+        bayesrx.restore(_snapshot.pack(description, arrays | {path: np.asarray(value)}))
+
+
+def test_nothing_is_compiled_after_warming_up():
+    """The service relies on this. It needs a process in which nothing else has run."""
+    script = """
+        import sys, bayesrx, numpy as np
+        from numba.core.dispatcher import Dispatcher
+        from dsp.test_contract import CASES, clean_signal, start
+
+        bayesrx.warm_up()
+        for name, module in list(sys.modules.items()):
+            for each in vars(module).values() if name.startswith("bayesrx._kernels") else []:
+                if isinstance(each, Dispatcher):
+                    each._can_compile = False
+        for case in CASES.values():
+            samples, rx = clean_signal(case)[0], start(case)
+            for change in case.retunes:
+                frozen = np.frombuffer(samples.tobytes(), samples.dtype)
+                for block in (samples, samples[:1], samples[::2], frozen, samples.tolist()[:5]):
+                    rx.process(block)
+                rx.skip(1), rx.skip(999), rx.retune(change)
+                rx = bayesrx.restore(rx.snapshot())
+            rx.flush()
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,228 @@
+import numpy as np
+import pytest
+from scipy.io import wavfile
+
+import bayesrx
+from signals import join, noise, receive, wrap
+
+RATE = 48_000
+# q, r, and the wrapped phase MSE of `ekf`, `gaussian` and an exact grid filter.
+TABLE = [
+    (0.01, 0.01, 0.0063, 0.0062, 0.0062),
+    (0.01, 0.1, 0.0274, 0.0272, 0.0271),
+    (0.01, 1, 0.1003, 0.1122, 0.0982),
+    (0.1, 0.1, 0.0710, 0.0651, 0.0650),
+    (0.1, 0.5, 0.2257, 0.2227, 0.2033),
+    (0.1, 1, 0.3742, 0.3859, 0.3258),
+    (0.5, 0.05, 0.15, 0.0481, 0.0481),
+    (0.5, 0.2, 0.3914, 0.1930, 0.1880),
+    (1, 0.05, 0.5401, 0.0505, 0.0504),
+]
+UPDATES = ["ekf", "gaussian", "moment"]
+
+
+def wander(count, process_var, order, seed=1):
+    phase = np.random.default_rng(seed).standard_normal(count) * process_var**0.5
+    for _ in range(order):
+        phase = np.cumsum(phase)
+    return phase
+
+
+def ramp(hertz, seconds):
+    return 2 * np.pi * hertz / RATE * np.arange(round(seconds * RATE)) + 1
+
+
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize(("q", "r", "ekf", "gaussian", "exact"), TABLE)
+def test_huangs_model(q, r, ekf, gaussian, exact, told):
+    phase = wander(400_000, q, 1)
+    samples = np.exp(1j * phase) + noise(len(phase), 2 * r)
+    levels = {"amplitude": 1, "noise_var": 2 * r} if told else {}
+    for update, expected, within in zip(
+        UPDATES, (ekf, gaussian, exact), (0.05, 0.05, 0.04), strict=True
+    ):
+        out = receive(
+            {"kind": "pll", "order": 1, "update": update, "process_var": q, **levels}, samples
+        )
+        error = np.mean(wrap(out["phase"] - phase) ** 2)
+        assert error == pytest.approx(expected, rel=within), update
+    assert out["phase_var"].mean() == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.parametrize(("order", "process_var"), [(2, 1e-7), (3, 1e-16)])
+@pytest.mark.parametrize("update", UPDATES)
+def test_higher_orders_claim_their_true_error(order, process_var, update):
+    phase = wander(100_000, process_var, order)
+    config = {"kind": "pll", "order": order, "process_var": process_var, "update": update}
+    out = receive(config, np.exp(1j * phase) + noise(len(phase), 0.01))
+    miss = {
+        "phase": wrap(out["phase"] - phase)[:-1],
+        "frequency": out["frequency_hz"][:-1] - np.diff(phase) / (2 * np.pi),
+    }
+    for name, errors in miss.items():
+        assert out[f"{name}_var"][2_000:].mean() == pytest.approx(
+            np.mean(errors[2_000:] ** 2), rel=0.12
+        )
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("bandwidth", [100, 5_000])
+def test_the_noise_let_through_is_that_of_the_bandwidth(order, bandwidth):
+    out = receive(
+        {"kind": "pll", "order": order, "loop_bandwidth_hz": bandwidth},
+        1 + noise(2_000_000, 0.01),
+        RATE,
+    )
+    assert np.var(out["phase"][RATE:]) == pytest.approx(0.01 * bandwidth / RATE, rel=0.06)
+
+
+def test_a_loop_too_narrow_for_its_carrier_admits_it():
+    phase = wander(300_000, 1e-11, 2)
+    out = receive(
+        {"kind": "pll", "loop_bandwidth_hz": 40}, np.exp(1j * phase) + noise(len(phase), 0.01), RATE
+    )
+    error = np.mean(wrap(out["phase"] - phase)[RATE:] ** 2)
+    assert error > 100 * 0.01 * 40 / RATE
+    assert out["phase_var"][RATE:].mean() == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.parametrize(
+    ("modulation", "harmonic", "snr_db"), [("carrier", 1, -15), ("bpsk", 2, -2), ("qpsk", 4, 6)]
+)
+def test_searches_for_a_weak_carrier(update, modulation, harmonic, snr_db):
+    phase = ramp(-2_345.6, 3)
+    symbols = np.random.default_rng(2).integers(harmonic, size=len(phase) // 5).repeat(5)
+    sent = phase + 2 * np.pi * symbols / harmonic + (np.pi / 4 if harmonic == 4 else 0)
+    config = {"kind": "pll", "update": update, "modulation": modulation, "loop_bandwidth_hz": 20}
+    samples = 3 * (np.exp(1j * sent) + noise(len(phase), 10 ** (-snr_db / 10)))
+    out = receive({**config, "search_hz": 3_000}, samples, RATE)
+    assert out["lock"][RATE:].min() > 0.9
+    assert out["frequency_hz"][RATE:].mean() == pytest.approx(-2_345.6, abs=0.2)
+    assert np.sqrt(np.mean(wrap(harmonic * (out["phase"] - phase))[RATE:] ** 2)) < 0.3
+    assert receive(config, samples, RATE)["lock"].mean() < 0.1
+
+
+def test_the_search_ignores_a_stronger_carrier_out_of_its_range():
+    samples = np.exp(1j * ramp(700, 2)) + 5 * np.exp(1j * ramp(-4_000, 2)) + noise(2 * RATE, 0.1)
+    out = receive({"kind": "pll", "search_hz": 1_000, "loop_bandwidth_hz": 20}, samples, RATE)
+    assert out["frequency_hz"][RATE:].mean() == pytest.approx(700, abs=0.2)
+
+
+@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_noise_is_not_a_lock(update, order):
+    out = receive(
+        {"kind": "pll", "update": update, "order": order, "search_hz": 5_000},
+        noise(4 * RATE, 1),
+        RATE,
+    )
+    assert out["lock"].mean() < 0.03
+    assert out["phase_var"][RATE:].mean() > 2
+
+
+@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize(
+    ("fade", "later_hz", "search_hz"), [(0, 200, 0), (np.nan, 230, 0), (0, -700, 1_000)]
+)
+def test_acquires_again_after_a_fade(update, order, fade, later_hz, search_hz):
+    carrier = np.r_[
+        np.exp(1j * ramp(200, 1)), np.full(2 * RATE, fade), np.exp(1j * ramp(later_hz, 2))
+    ]
+    config = {"kind": "pll", "update": update, "order": order, "loop_bandwidth_hz": 30}
+    out = receive(
+        {**config, "frequency_hz": 200, "search_hz": search_hz},
+        carrier + noise(5 * RATE, 0.1),
+        RATE,
+    )
+    lock = out["lock"].reshape(10, -1).mean(axis=1)
+    assert min(lock[1], lock[8], lock[9]) > 0.99
+    assert lock[5] < 0.15
+    assert np.abs(wrap(out["phase"][4 * RATE :] - ramp(later_hz, 2)[RATE:])).max() < 0.1
+
+
+@pytest.mark.parametrize("channel", [None, {"bandwidth_hz": 6_000}])
+@pytest.mark.parametrize("at", [0, 3, 10_000])
+@pytest.mark.parametrize("size", [1e3, 1e19])
+def test_a_spike_does_no_lasting_harm(channel, at, size):
+    samples, config = (
+        np.exp(1j * ramp(20, 1)) + noise(RATE, 0.1),
+        {"kind": "pll", "channel": channel},
+    )
+    clean = receive(config, samples, RATE)
+    samples[at] = size * 1j
+    hit, late = receive(config, samples, RATE), slice(len(clean["phase"]) * 3 // 4, -50)
+    assert np.abs(wrap(hit["phase"] - clean["phase"])[late]).max() < 0.02
+    assert hit["phase_var"][late].mean() == pytest.approx(clean["phase_var"][late].mean(), rel=0.15)
+
+
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("channel", [None, {"offset_hz": 6_900, "bandwidth_hz": 4_000}])
+def test_phase_and_variances_refer_to_the_input(channel, real, told):
+    phase = ramp(7_000, 20) + wander(20 * RATE, 1e-11, 2)
+    samples = 2 * np.exp(1j * phase) + noise(len(phase), 0.8)
+    config = {"kind": "pll", "frequency_hz": 7_000, "process_var": 1e-11, "channel": channel}
+    levels = {"amplitude": 2, "noise_var": 0.4 if real else 0.8} if told else {}
+    out = receive({**config, **levels}, samples.real if real else samples, RATE)
+    step = round(len(phase) / len(out["phase"]))
+    errors = (out["phase"] - phase[::step])[RATE // step : -100]
+    assert out["phase_var"][RATE // step : -100].mean() == pytest.approx(
+        np.mean(wrap(errors) ** 2), rel=0.1
+    )
+    assert np.ptp(errors) < 1  # unwrapped, with no slip
+
+
+def test_baseband_gives_the_symbols():
+    symbols = np.random.default_rng(0).choice([-1, 1], RATE)
+    samples = symbols * np.exp(1j * ramp(50, 1)) + noise(RATE, 0.01)
+    out = receive({"kind": "pll", "modulation": "bpsk"}, samples, RATE, ["baseband"])
+    assert abs(np.mean((np.sign(out["baseband"].real) * symbols)[5_000:])) == 1
+
+
+def test_retuning_keeps_the_phase_and_the_lock():
+    phase = ramp(5_003, 2)
+    rx = bayesrx.create(
+        {
+            "kind": "pll",
+            "channel": {"offset_hz": 5_000, "bandwidth_hz": 9_600},
+            "frequency_hz": 5_000,
+        },
+        RATE,
+    )
+    first, second = np.split(np.exp(1j * phase) + noise(2 * RATE, 0.01), 2)
+    parts = [rx.process(first)]
+    rx.retune({"loop_bandwidth_hz": 10, "channel": {"offset_hz": 5_020}})
+    out = join([*parts, rx.process(second), rx.flush()])
+    assert np.abs(out["phase"] - phase[::4])[6_000:].max() < 0.05
+    assert out["lock"][6_000:].min() > 0.99
+
+
+@pytest.mark.parametrize("channel", [None, {"offset_hz": 0.12, "bandwidth_hz": 0.05}])
+def test_phase_is_exact_after_1e8_samples(channel):
+    period, cycles = 1_000_000, 123_457
+    block = np.exp(2j * np.pi * (cycles * np.arange(period) % period) / period)
+    config = {"kind": "pll", "update": "gaussian", "frequency_hz": 0.1234, "channel": channel}
+    rx = bayesrx.create(config, outputs=["phase"])
+    for _ in range(100):
+        phase = rx.process(block)["phase"]
+    sample = round((rx.next_rows["phase"] - 1) / rx.output_rates["phase"])
+    assert phase[-1] == pytest.approx(2 * np.pi * cycles * sample / period, abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("update", UPDATES)
+def test_follows_the_doppler_of_lilacsat(recordings, update):
+    rate, samples = wavfile.read(recordings / "lilacsat1.wav")
+    config = {"kind": "pll", "modulation": "bpsk", "frequency_hz": 12_000, "search_hz": 1_000}
+    out = receive({**config, "loop_bandwidth_hz": 30, "update": update}, samples, rate)
+    for second, hertz in {
+        3: 12_324.6,
+        7: 12_338.3,
+        12: 12_350.4,
+        17: 12_357.0,
+        21: 12_360.6,
+    }.items():
+        assert out["frequency_hz"][second * rate] == pytest.approx(hertz, abs=3)
+    assert out["lock"][3 * rate : 21 * rate].min() > 0.9
+    assert out["lock"][: 2 * rate].mean() < 0.05  # before the transmitter comes on

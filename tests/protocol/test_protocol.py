@@ -1,0 +1,83 @@
+import contextlib
+import json
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bayesrx_protocol import ProtocolError, decode_reply
+from bayesrx_protocol.formats import FORMATS
+from bayesrx_protocol.messages import parse_message, parse_object
+from bayesrx_protocol.results import Result
+from wire import strict_json
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "expected"),
+    [
+        ("cu8", bytes([0, 255, 127, 128]), [-1 + 1j, (-1 + 1j) / 255]),
+        ("ci8", bytes([128, 64]), [-1 + 0.5j]),
+        ("ci16_le", struct.pack("<2h", 16384, -32768), [0.5 - 1j]),
+        ("ri16_be", struct.pack(">h", -8192), [-0.25]),
+        ("ru16_le", struct.pack("<2H", 0, 65535), [-1, 1]),
+        ("ri32_le", struct.pack("<i", 2**30), [0.5]),
+        ("cf32_be", struct.pack(">2f", 3, -4), [3 - 4j]),
+        ("rf64_le", struct.pack("<d", 0.1), [0.1]),
+    ],
+)
+def test_known_values(name, data, expected):
+    assert FORMATS[name].decode(data) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("format", FORMATS.values(), ids=FORMATS)
+def test_every_format_keeps_all_its_precision(format):
+    data = np.random.default_rng(0).bytes(640)
+    if format.component.kind == "f":
+        data = np.random.default_rng(0).standard_normal(80).astype(format.component).tobytes()
+    assert format.encode(format.decode(data)) == data
+
+
+@pytest.mark.parametrize("count", [0, 3, 5_000])
+def test_results_as_text_and_binary(count):
+    outputs = {
+        "bits": np.ones(count, np.uint8),
+        "level": np.resize([0.1, np.nan, np.inf], count),
+        "baseband": np.full(count, 1 - 2j, np.complex64),
+    }
+    result = Result({"type": "result", "tag": "é"}, outputs)
+    assert strict_json(result.text())["outputs"] == {
+        "bits": [1] * count,
+        "level": ([0.1, None, None] * count)[:count],
+        "baseband": [[1, -2]] * count,
+    }
+    decoded = decode_reply(result.binary())
+    assert decoded["tag"] == "é"
+    for name, rows in outputs.items():
+        np.testing.assert_array_equal(decoded["outputs"][name], rows, strict=True)
+    with pytest.raises(ProtocolError):
+        decode_reply(result.binary()[:-9])
+
+
+VALUES = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.floats()
+    | st.integers()
+    | st.just(10**400)
+    | st.sampled_from(["gap", "flush", "format", "cu8"]),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner, max_size=2)
+    ),
+)
+NAMES = st.sampled_from(["type", "y", "samples", "t", "index", "count", "format", "tag", "\ud800"])
+
+
+@given(st.dictionaries(NAMES, VALUES, max_size=3), st.booleans())
+def test_any_json_is_taken_or_refused_by_field(document, is_complex):
+    with contextlib.suppress(ProtocolError):
+        message = parse_message(parse_object(json.dumps(document)), is_complex)
+        assert message.samples is None or message.samples.dtype == (
+            complex if is_complex else float
+        )
