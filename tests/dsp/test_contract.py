@@ -33,6 +33,7 @@ PLL = [
 FM = [
     {"method": "discriminator"},
     {"method": "gaussian"},
+    {"method": "mixture"},
     {"channel": {"offset_hz": 100}},
     {"channel": {"bandwidth_hz": 25_000}},
     {"deemphasis_us": 50, "squelch_db": 3},
@@ -53,7 +54,8 @@ CASES = {
         CARRIER,
         [*PLL, {"channel": {"offset_hz": 9_050}}, {"channel": {"bandwidth_hz": 3_100}}],
     ),
-    "fm": Case({"kind": "fm"}, {"message": "tone"}, FM),
+    "fm": Case({"kind": "fm"}, {"message": "tone", "cnr_db": 25}, FM),
+    "fm-weak": Case({"kind": "fm"}, {"message": "tone", "cnr_db": 4}, FM, count=15_000),
     "fm-gaussian": Case(
         {"kind": "fm", "method": "gaussian", "squelch_db": 6}, {"message": "tone"}, FM
     ),

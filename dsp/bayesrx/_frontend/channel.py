@@ -102,8 +102,8 @@ class Channel(Stateful):
         pivot, spacing = self.stages[-1].made / self.ratio, Fraction(1)
         self.origin[0] = (int(earlier.origin[0]) - round(change * pivot)) % _WHOLE_TURN
         for stage in self.stages if change else []:
-            since = float(stage.taken * spacing - pivot)
-            since += float(spacing) * np.arange(-stage.history.shape[1], 0)
+            newest = float(stage.taken * spacing - pivot)
+            since = newest + float(spacing) * np.arange(-stage.history.shape[1], 0)
             held = (stage.history[0] + 1j * stage.history[1]) * np.exp(
                 2j * np.pi * change / _WHOLE_TURN * since
             )

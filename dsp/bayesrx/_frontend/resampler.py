@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,38 +16,37 @@ _BETA = 7.9  # a Kaiser window for 80 dB in the stopband
 _MOST_PHASES = 256
 _LANES = 16  # filters are padded to whole vectors
 
-Response = Callable[[Floats], Array]
+
+class Shape(NamedTuple):
+    """A passband that is not flat."""
+
+    response: Callable[[Floats], Array]  # complex, against cycles per input sample
+    reach: float  # samples either side over which that response's impulse dies away
 
 
-def _design(edges: tuple[float, float], phases: int, shape: Response | None) -> tuple[Singles, int]:
+def _design(edges: tuple[float, float], phases: int, shape: Shape | None) -> tuple[Singles, int]:
     """The bank of filters, and how many samples each looks ahead."""
-    reach = 2.55 / (edges[1] - edges[0])
+    cutoff, skirt = sum(edges) / 2, edges[1] - edges[0]
+    reach = 2.55 / skirt if shape is None else math.hypot(4.2 / skirt, shape.reach)
     ahead = math.ceil(reach)
     length = -(-2 * ahead // _LANES) * _LANES
     # How long before the output each tap's sample came.
-    age = np.arange(phases + 1)[:, None] / phases + np.arange(length - ahead - 1, -ahead - 1, -1)
-    cutoff = sum(edges) / 2
+    delays, ages = np.arange(phases + 1) / phases, np.arange(length - ahead - 1, -ahead - 1, -1)
     if shape is None:
-        ideal = np.sinc(2 * cutoff * age)
-    else:
-        nodes, weights = np.polynomial.legendre.leggauss(int(6 * cutoff * length) + 16)
-        cycles = (nodes + 1) * cutoff / 2
-        ideal = np.stack(
-            [
-                (np.exp(2j * np.pi * np.outer(row, cycles)) * (shape(cycles) * weights)).sum(1).real
-                for row in age
-            ]
-        )
-    inside = np.maximum(1 - (age / reach) ** 2, 0)
-    bank = ideal * special.i0(_BETA * np.sqrt(inside)) * (inside > 0)
-    return (bank / bank.sum(1, keepdims=True)).astype(np.float32), ahead
+        age = delays[:, None] + ages
+        inside = np.maximum(1 - (age / reach) ** 2, 0)
+        bank = np.sinc(2 * cutoff * age) * special.i0(_BETA * np.sqrt(inside)) * (inside > 0)
+    else:  # a window would blur the shape, so the edge is made smooth instead
+        cycles = np.linspace(0, 0.5, 2 * length + 1)
+        wanted = shape.response(cycles) * special.erfc(5.2 * (cycles - cutoff) / skirt)
+        bank = np.fft.irfft(wanted * np.exp(2j * np.pi * np.outer(delays, cycles)))[:, ages]
+    return np.ascontiguousarray(bank / bank.sum(1, keepdims=True), np.float32), ahead
 
 
 class Resampler(Stateful):
     """Output k is the filtered input at time k/ratio. NaN marks a missing sample on both sides.
 
     `edges` are where the passband ends and the stopband begins, in cycles per input sample.
-    `shape` is the passband's complex response over those frequencies, if it is not flat.
     """
 
     saved = ("history", "taken", "made")
@@ -56,7 +56,7 @@ class Resampler(Stateful):
         ratio: Fraction,
         edges: tuple[float, float],
         planes: int,
-        shape: Response | None = None,
+        shape: Shape | None = None,
     ) -> None:
         self.ratio = ratio
         self._up, self._down = ratio.numerator, ratio.denominator

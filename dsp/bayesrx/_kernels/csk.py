@@ -11,6 +11,7 @@ import numpy as np
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats, Record
 from bayesrx._kernels.elementary import decay
 from bayesrx._kernels.jit import kernel, reducing_kernel
+from bayesrx._kernels.rows import dot
 
 SETTINGS = "noise_var cell_var samples_per_bit lag"  # a negative `noise_var` is unknown
 STATE = "noise_var seen drift unexplained"
@@ -52,14 +53,6 @@ def _condition(density: Floats, likelihood: Floats, centres: Floats) -> tuple[fl
     return middle + first * scale, max(second * scale - (first * scale) ** 2, 0.0)
 
 
-@reducing_kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
 @kernel
 def _learn_noise(
     s: Record, residual: float, spread: float, variance: float, cell_var: float
@@ -99,7 +92,7 @@ def decide(
     future[:] = 1.0
     for n in range(taken - 1, (bit + 1) * span - 1, -1):
         _likelihood(centres, recent[n % len(recent), 0], recent[n % len(recent), 1], likelihood)
-        scale = 1 / (_dot(future[0], likelihood) + _dot(future[1], likelihood))
+        scale = 1 / (dot(future[0], likelihood) + dot(future[1], likelihood))
         for m in range(2):
             for i in range(len(centres)):
                 weighed[i] = future[m, i] * likelihood[i] * scale
@@ -108,7 +101,7 @@ def decide(
             for i in range(len(centres)):
                 future[0, i] = future[1, i] = future[0, i] + future[1, i]
     ending = endings[bit % len(endings)]
-    return math.log(_dot(ending[1], future[1]) / _dot(ending[0], future[0]))
+    return math.log(dot(ending[1], future[1]) / dot(ending[0], future[0]))
 
 
 @kernel

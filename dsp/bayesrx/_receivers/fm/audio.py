@@ -1,12 +1,11 @@
 """From the message to audio: the audio filter, the change to 48 kHz, de-emphasis and squelch."""
 
-import math
 from fractions import Fraction
 
 import numpy as np
 
-from bayesrx._arrays import Array, Floats, Singles, record
-from bayesrx._frontend.resampler import Resampler
+from bayesrx._arrays import Array, Floats, Singles
+from bayesrx._frontend.resampler import Resampler, Shape
 from bayesrx._kernels import fm as kernel
 from bayesrx._receivers.fm.method import FRAME_RATE
 from bayesrx._state import Stateful
@@ -19,26 +18,23 @@ _KEPT_FRAMES = 3  # more than the audio filter looks ahead
 class Audio(Stateful):
     """Frame f is centred on time f/100, and its variance and squelch go to the rows around that."""
 
-    saved = ("filter", "tail", "recent")
+    saved = ("filter", "gain", "recent")
 
     def __init__(self, rate: int, edges_hz: tuple[float, float], deemphasis_us: float) -> None:
-        self._rate, self._seconds = rate, deemphasis_us * 1e-6
-        self._pole = math.exp(-1 / (AUDIO_RATE * self._seconds)) if self._seconds else 0.0
-        edges = edges_hz[0] / rate, edges_hz[1] / rate
-        self.filter = Resampler(Fraction(AUDIO_RATE, rate), edges, 1, self._correction)
-        self.tail = record(kernel.AUDIO_STATE)
+        self._deemphasis = deemphasis_us * 1e-6 * rate  # in samples
+        edges, shape = (
+            (edges_hz[0] / rate, edges_hz[1] / rate),
+            Shape(self.response, 7 * self._deemphasis),
+        )
+        self.filter = Resampler(Fraction(AUDIO_RATE, rate), edges, 1, shape)
+        self.gain = np.zeros(1)  # the squelch's
         self.recent = np.zeros((2, _KEPT_FRAMES))
 
     def response(self, cycles: Floats) -> Array:
-        """From message to audio, within the band: the analogue de-emphasis, after undoing the
-        droop and the half-sample delay of a difference of phases."""
+        """From message to audio. It undoes the droop and the half-sample delay of a difference of
+        phases, and has the de-emphasis network's gain without that network's delay."""
         undone = np.exp(1j * np.pi * cycles) / np.sinc(cycles)
-        return np.asarray(undone / (1 + 2j * np.pi * cycles * self._rate * self._seconds))
-
-    def _correction(self, cycles: Floats) -> Array:
-        """The part of `response` that the one-pole filter leaves to the resampler."""
-        delay = np.exp(-2j * np.pi * cycles * self._rate / AUDIO_RATE)
-        return np.asarray(self.response(cycles) * (1 - self._pole * delay) / (1 - self._pole))
+        return np.asarray(undone / np.hypot(1, 2 * np.pi * cycles * self._deemphasis))
 
     def process(
         self, message: Singles, variance: Floats, gate: Floats, next_frame: int
@@ -53,6 +49,6 @@ class Audio(Stateful):
             1
         ] * _FRAME_ROWS - inside - len(audio):
             raise ValueError("the receiver's counts of frames and of audio rows disagree")
-        kernel.finish(self.tail, audio, self._pole, frames[1, first:], inside, _FRAME_ROWS)
+        kernel.squelch(self.gain, audio, frames[1, first:], inside, _FRAME_ROWS)
         spread = np.repeat(frames[0, first:].astype(np.float32), _FRAME_ROWS)
         return audio, spread[inside : inside + len(audio)]

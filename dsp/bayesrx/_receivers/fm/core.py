@@ -16,15 +16,21 @@ from bayesrx._config import ConfigError, ReceiverConfig
 from bayesrx._core import Core, Output, Stream, rows_before
 from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
 from bayesrx._kernels import fm as kernel
+from bayesrx._kernels import fm_levels
 from bayesrx._kernels.elementary import TURN, polar
 from bayesrx._receivers.fm.audio import AUDIO_RATE, Audio
 from bayesrx._receivers.fm.discriminator import Discriminator
 from bayesrx._receivers.fm.gaussian import Gaussian
 from bayesrx._receivers.fm.method import FRAME_RATE, Link, Method
+from bayesrx._receivers.fm.mixture import Mixture
 from bayesrx._state import Stateful
 
-_METHODS: dict[str, type[Method]] = {"gaussian": Gaussian, "discriminator": Discriminator}
-_LOWEST_RATE = 8_000
+_METHODS: dict[str, type[Method]] = {
+    "mixture": Mixture,
+    "gaussian": Gaussian,
+    "discriminator": Discriminator,
+}
+_LOWEST_RATE, _RATE_STEP = 8_000, 2_000
 
 
 @dataclass(frozen=True)
@@ -33,12 +39,11 @@ class _Mode:
     deemphasis_us: float
     band_hz: float
     audio_edges_hz: tuple[float, float]
-    rate_step: int  # the inner rate is a multiple of this
 
 
 MODES = {
-    "narrow": _Mode(5_000, 0, 3_000, (3_100, 4_100), 24_000),
-    "wide": _Mode(75_000, 75, 15_000, (15_000, 18_500), 48_000),
+    "narrow": _Mode(5_000, 0, 3_000, (3_100, 4_100)),
+    "wide": _Mode(75_000, 75, 15_000, (15_000, 18_500)),
 }
 
 
@@ -48,11 +53,11 @@ class FmConfig(ReceiverConfig):
     kind: Literal["fm"] = "fm"
     mode: Literal["narrow", "wide"] = "narrow"
     """Two-way radio, with audio to 3 kHz, or broadcast, to 15 kHz."""
-    method: Literal["gaussian", "discriminator"] = "gaussian"
+    method: Literal["mixture", "gaussian", "discriminator"] = "mixture"
     """How to demodulate."""
     deviation_hz: float | None = Field(None, ge=100, le=500_000)
     """The deviation that gives audio 1.0. By default 5,000, or 75,000 when wide."""
-    deemphasis_us: float | None = Field(None, ge=0, le=10_000)
+    deemphasis_us: float | None = Field(None, ge=0, le=1_000)
     """De-emphasis time constant, 0 for none. By default 0, or 75 when wide."""
     squelch_db: float | None = Field(None, ge=-30, le=120)
     """Mute the audio while `cnr_db` is under this."""
@@ -116,7 +121,10 @@ class Fm(Core[FmConfig]):
             raise ConfigError("channel.bandwidth_hz", width, "it must be from 1,000 to 2,000,000")
         check_frequency("channel.offset_hz", channel.offset_hz, stream.sample_rate)
 
-        rate = mode.rate_step * math.ceil(SKIRT * width / mode.rate_step)
+        method = _METHODS[config.method]
+        rate = _RATE_STEP * math.ceil(
+            max(method.oversampling * width, 3 * mode.band_hz) / _RATE_STEP
+        )
         self._input_rate = Fraction(stream.sample_rate).limit_denominator(1_000)
         self._rate, self._hop, self._offset_hz = rate, rate // FRAME_RATE, channel.offset_hz
         self._scale = rate / (TURN * deviation_hz)
@@ -133,11 +141,16 @@ class Fm(Core[FmConfig]):
         cycles = top * (np.arange(32) + 0.5) / 32
         heard = np.abs(self._scale * self.audio.response(cycles)) ** 2 * (2 * top / 32)
         band, deviation = mode.band_hz / rate, deviation_hz / rate
-        link = Link(self._hop, band, deviation, self.channel.occupancy, cycles, heard)
-        self.method = _METHODS[config.method](link)
+        link = Link(
+            self._hop, band, deviation, edges[0] / rate, self.channel.occupancy, cycles, heard
+        )
+        self.method = method(link)
 
-        self.level, self.offset = record(kernel.LEVEL_STATE), record(kernel.OFFSET_STATE)
-        self.waiting = np.zeros((self.method.lag, kernel.LEVELS))  # for frames still in the method
+        self.level, self.offset = record(fm_levels.STATE), record(kernel.OFFSET_STATE)
+        self._likeness, self._probes = float(np.sinc(link.occupancy)), np.empty(fm_levels.PROBES)
+        self.waiting = np.zeros(
+            (self.method.lag, fm_levels.COLUMNS)
+        )  # for frames still in the method
         first = rows_before(stream.start, self.channel.ratio)
         self.frames = Frames(self._hop, first)
         self.audio.filter.seek(first, rows_before(stream.start, self.ratio("audio")))
@@ -158,7 +171,7 @@ class Fm(Core[FmConfig]):
             return False
         self.channel.follow(earlier.channel)
         if self._offset_hz != earlier._offset_hz:
-            self.offset["total"] = self.offset["weight"] = 0
+            self.offset["stale_in"] = self.method.lag + 2
         return True
 
     def _demodulate(self, baseband: Array) -> Rows:
@@ -167,8 +180,10 @@ class Fm(Core[FmConfig]):
             return self.no_rows()
         angle, size = (each.reshape(-1, hop) for each in polar(whole))
         count, lag = len(angle), self.method.lag
-        levels = np.concatenate([self.waiting, np.empty((count, kernel.LEVELS))])
-        kernel.measure(self.level, size, self._squelch, levels[lag:])
+        levels = np.concatenate([self.waiting, np.empty((count, fm_levels.COLUMNS))])
+        fm_levels.measure(
+            self.level, angle, size, self._likeness, self._squelch, self._probes, levels[lag:]
+        )
         self.waiting[:] = levels[count:]
         message, variance = self.method.demodulate(angle, size, levels)
 
@@ -179,16 +194,16 @@ class Fm(Core[FmConfig]):
         unheard = centred.ravel()[
             max(self.audio.filter.taken - ((end - count) * hop - hop // 2), 0) :
         ]
-        audio, audio_var = self.audio.process(unheard, variance, levels[:, kernel.OPEN], end)
+        audio, audio_var = self.audio.process(unheard, variance, levels[:, fm_levels.OPEN], end)
         new = slice(max(self.reported - (end - count), 0), None)
         self.reported = max(self.reported, end)
 
-        snr = np.maximum(levels[new, kernel.STEADY_SNR], 1e-3)
+        snr = np.maximum(levels[new, fm_levels.STEADY_SNR], 1e-3)
         rows = {
             "audio": audio,
             "audio_var": audio_var,
             "cnr_db": 10 * np.log10(snr * self._cnr_per_snr),
             "frequency_hz": self._offset_hz + offsets[new] * (self._rate / TURN),
-            "squelch": levels[new, kernel.OPEN].astype(np.uint8),
+            "squelch": levels[new, fm_levels.OPEN].astype(np.uint8),
         }
         return {name: rows[name] for name in self.stream.outputs}

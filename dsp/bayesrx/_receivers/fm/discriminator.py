@@ -9,6 +9,7 @@ from bayesrx._receivers.fm.method import Link, Method
 
 class Discriminator(Method):
     lag = 0
+    oversampling = 1.5  # steps near half a turn would click
     saved = ("last",)
 
     def __init__(self, link: Link) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesrx._arrays import Floats, record
 from bayesrx._kernels import fm_gaussian as kernel
-from bayesrx._kernels.fm import CARRIER, NOISE, PRESENT
+from bayesrx._kernels.fm_levels import CARRIER, NOISE, PRESENT
 from bayesrx._receivers.fm.method import Link, Method, snr
 
 
@@ -31,7 +31,8 @@ class Gaussian(Method):
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
         link, new, old = self.link, levels[1:], levels[:-1]
         worth = 2 * link.occupancy * np.sqrt(new[:, CARRIER]) / new[:, NOISE]
-        kappas = np.concatenate([self.kappa, np.fmax(size * worth[:, None], 0).ravel()])
+        usual = size < 5 * np.sqrt(new[:, CARRIER] + new[:, NOISE])[:, None]  # not a spike
+        kappas = np.concatenate([self.kappa, np.where(usual, size * worth[:, None], 0).ravel()])
         angles = np.concatenate([self.angle, angle.ravel()])
         self.angle[:], self.kappa[:] = angles[-link.hop :], kappas[-link.hop :]
 

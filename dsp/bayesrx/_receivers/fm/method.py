@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesrx._arrays import Floats
 from bayesrx._kernels.elementary import TURN
-from bayesrx._kernels.fm import CARRIER, NOISE, PRESENT
+from bayesrx._kernels.fm_levels import CARRIER, NOISE, PRESENT
 from bayesrx._state import Stateful
 
 FRAME_RATE = 100
@@ -23,6 +23,7 @@ class Link:
     hop: int  # samples in a frame
     band: float  # the highest audio frequency
     deviation: float
+    edge: float  # of the channel, either side
     occupancy: float  # the share of the band that the channel's noise fills
     cycles: Floats  # frequencies across the audio band
     heard: Floats  # the audio variance that a unit spectral density of the message gives at each
@@ -31,6 +32,11 @@ class Link:
     def full_power(self) -> float:
         """The variance of a fully modulated message."""
         return (TURN * self.deviation / CREST) ** 2
+
+    @property
+    def unknown_density(self) -> float:
+        """The spectrum of such a message: the error where nothing is known of it."""
+        return self.full_power / (2 * self.band)
 
     def noise_density(self, levels: Floats) -> Floats:
         """The spectrum, at `cycles`, that small noise adds to each frame's message."""
@@ -41,16 +47,21 @@ class Link:
         """The flat spectrum of a discriminator's wrong turns, at the rate of Rice's formula."""
         ratio = snr(levels)
         # The message's size, without the noise above the audio band or the clicks themselves.
-        smoothed = np.nan_to_num(message).reshape(len(message), 60, -1).mean(axis=2)
+        smoothed = (
+            np.nan_to_num(message)
+            .reshape(len(message), -1, 4 if self.band > 0.1 else 10)
+            .mean(axis=2)
+        )
         swing = np.minimum(np.median(np.abs(smoothed), axis=1) / TURN, self.deviation)
         rate = self.occupancy / 12**0.5 * special.erfc(np.sqrt(ratio)) + swing * np.exp(-ratio)
         return np.asarray(TURN**2 * (rate * ratio / (1 + ratio))[:, None])
 
     def audio_var(self, density: Floats, levels: Floats) -> Floats:
         """Each frame's error variance, from the error's spectrum. A missing part is unknown."""
-        unknown = self.full_power / (2 * self.band)
         present = levels[:, PRESENT, None]
-        return np.asarray(((present * density + (1 - present) * unknown) * self.heard).sum(axis=1))
+        return np.asarray(
+            ((present * density + (1 - present) * self.unknown_density) * self.heard).sum(axis=1)
+        )
 
 
 def snr(levels: Floats) -> Floats:
@@ -62,6 +73,9 @@ class Method(Stateful, ABC):
     """Turns frames of samples into frames of message, `lag` frames later."""
 
     lag: ClassVar[int]
+    # The rate over the channel's width. At the filter's noise bandwidth the noise is white. The
+    # skirts then fold over, which does a carrier no harm: each sample keeps its phase.
+    oversampling: ClassVar[float] = 1.11
 
     def __init__(self, link: Link) -> None:
         self.link = link

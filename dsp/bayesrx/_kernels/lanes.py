@@ -1,0 +1,91 @@
+"""Eight float64 values as one, for rows too short for the compiler to vectorise by itself.
+
+`load`, `store`, `splat` and `total` exist only inside kernels, where +, − and * work lane by lane.
+LLVM splits the vector on a processor whose registers are narrower.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+_Lanes: Any = type("_Lanes", (types.Type,), {"__module__": __name__})
+_LANES = _Lanes("lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _is_plain(array: Any) -> bool:
+    return bool(array.dtype == types.float64 and array.layout == "C")
+
+
+def _load(_: Any, array: Any, at: Any) -> Any:
+    """The eight values from flat index `at` of a contiguous array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return (_LANES(array, types.intp), build) if _is_plain(array) else None
+
+
+def _store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return (types.void(array, types.intp, _LANES), build) if _is_plain(array) else None
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
+
+
+def _splat(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_VECTOR(None), arguments[0], _INDEX(0))
+        return _shuffle(builder, first, [0] * WIDTH)
+
+    return _LANES(types.float64), build
+
+
+def _total(_: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = arguments[0]
+        for apart in (4, 2, 1):
+            sums = builder.fadd(sums, _shuffle(builder, sums, [n ^ apart for n in range(WIDTH)]))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float64(_LANES), build
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+    apply = intrinsic(lambda _, a, b: (_LANES(_LANES, _LANES), build))
+    overload(operation, jit_options={"forceinline": True})(
+        lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None
+    )
+
+
+for _operation, _instruction in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+}.items():
+    _define(_operation, _instruction)
+
+load: Callable[[Any, int], Any] = intrinsic(_load)
+store: Callable[[Any, int, Any], None] = intrinsic(_store)
+splat: Callable[[float], Any] = intrinsic(_splat)
+total: Callable[[Any], float] = intrinsic(_total)

@@ -1,0 +1,116 @@
+"""The weak-signal method: several guesses at the phase's whole turns, under a learnt spectrum.
+
+A frame goes through three passes, one as each newer frame arrives, and then `Polish`. Each pass
+fits its model to the message that the one before found. A strong carrier gets only a light last
+pass. Every path ends in the same polish, so there is no seam between them.
+"""
+
+from math import inf
+
+import numpy as np
+
+from bayesrx._arrays import Floats, record
+from bayesrx._kernels import fm_pass as kernel
+from bayesrx._kernels.fm_levels import CARRIER, HEARD, NOISE, PRESENT
+from bayesrx._kernels.fm_trust import UNSEEN
+from bayesrx._receivers.fm import polish
+from bayesrx._receivers.fm.method import Link, Method
+from bayesrx._receivers.fm.passes import Pass, Tuning
+
+_LAST = 2  # the age of the frame that the last pass works on
+# fmt: off
+#          age    snr_db  order branches closeness unlikely generic humility loosening
+_NARROW = (
+    Tuning(0,     (-inf, 8),   8,  8,    0.03,     1e-3,    0.03,   0.2,      0),
+    Tuning(1,     (-inf, 15), 24,  8,    0.01,     3e-4,    0.002,  0.15,     0),
+    Tuning(_LAST, (-inf, 17), 32, 12,    0.01,     1e-4,    0.002,  0.1,      0),
+    Tuning(_LAST, (17, inf),   8,  2,    0.01,     1e-4,    0.002,  0.1,      0),
+)
+_WIDE = (
+    Tuning(0,     (-inf, 5),   8,  4,    1.0,      1e-3,    0.02,   0,        30),
+    Tuning(1,     (-inf, 12),  8, 16,    0.5,      3e-4,    0.005,  0,        30),
+    Tuning(_LAST, (-inf, 14), 24, 16,    0.2,      3e-5,    0.002,  0,        30),
+    Tuning(_LAST, (14, inf),   8,  2,    0.2,      1e-4,    0.002,  0,        30),
+)
+# fmt: on
+_HISS = 0.25  # with no carrier there is nothing to learn: the audio is a discriminator's, this loud
+_HANG = 8  # frames for which a carrier that has faded is still listened for
+_MEAN_FRAMES = 50
+# The error's variance, fitted over speech, music, noise and tones: this much of the polish's own
+# figure, and a flat spectrum of this times the squared doubt, for turns that were chosen wrongly.
+_POLISH_SHARE, _PER_DOUBT = 0.92, 28.0
+
+
+class Mixture(Method):
+    lag = _LAST + polish.FRAMES - 1
+    saved = ("recent", "passes", "polish", "found", "doubts", "memory", "last")
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        wide = link.band < 0.11  # the samples come much faster than the message changes
+        self._guess_span = (0.25 if wide else 0.12) / link.band
+        self._work = np.empty((2, 2 * link.hop))
+        self._flat = float(link.heard.sum())
+
+        self.passes = [Pass(link, tuning) for tuning in (_WIDE if wide else _NARROW)]
+        self.polish = polish.Polish(link)
+        self.recent = np.zeros((kernel.ROWS, (self.lag + 2) * link.hop))
+        self.recent[kernel.ANGLE_VAR] = UNSEEN
+        self.found = np.ones((_LAST + 1, 2))  # what `admit` found of each frame, by age
+        self.doubts = np.zeros(polish.FRAMES)  # of the frames in the polish
+        self.memory = record("mean frames hang kept")
+        self.last = np.zeros(3)
+
+    def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        link, message, variance = self.link, np.empty_like(angle), np.empty(len(angle))
+        unknown = link.unknown_density * self._flat
+        columns = levels.T.tolist()
+        heard, present = columns[HEARD], columns[PRESENT]
+        mean, frames, hang, kept = self.memory[0].item()
+        for n, out in enumerate(message):
+            newest = n + self.lag
+            carrier, noise = columns[CARRIER][newest], columns[NOISE][newest] / link.occupancy
+            found = kernel.admit(
+                self.recent, angle[n], size[n], carrier, noise, self._guess_span, self._work
+            )
+            self.found[:] = found, *self.found.tolist()[:-1]
+            hang = self.lag + _HANG if heard[newest] else max(hang - 1, 0)
+            error = unknown
+            if hang:
+                average, error = self._listen(mean, out)
+                if heard[newest - _LAST]:
+                    frames = min(frames + 1, _MEAN_FRAMES)
+                    mean = min(max(mean + (average - mean) / frames, -2.0), 2.0)
+                if hang == 1:
+                    frames = 0
+                    self._stop()
+            wanted = float(hang > 1 and (kept or heard[n] or heard[n + 1]))
+            if not (kept and wanted):
+                kernel.fade_to_hiss(self.recent, link.hop, kept, wanted, _HISS, out)
+                error = unknown
+            if not present[n]:
+                out[:] = np.nan
+            # The filter bridges a few missing samples, but not many.
+            variance[n], kept = min(error + (1 - present[n]) ** 2 * unknown, unknown), wanted
+        self.memory[0] = mean, frames, hang, kept
+        return message, variance
+
+    def _listen(self, mean: float, out: Floats) -> tuple[float, float]:
+        """Move each frame one stage on. Returns the last pass's mean, and the variance of `out`."""
+        hop, found, doubt = self.link.hop, self.found.tolist(), 0.0
+        for each in self.passes:
+            snr, struck = found[each.age]
+            if each.serves(snr):
+                doubt = each.run(self.recent, mean, snr, bool(struck)) / hop
+            else:
+                each.rest()
+        self.doubts[:] = *self.doubts.tolist()[1:], doubt
+        start = self.recent.shape[1] - (_LAST + 1) * hop
+        noise, average = kernel.linearise(self.recent, start, hop, self.last, self.polish.inputs)
+        error = _POLISH_SHARE * self.polish.step(noise, mean, out)
+        return average, error + _PER_DOUBT * float(self.doubts[0]) ** 2 * self._flat
+
+    def _stop(self) -> None:
+        self.polish.clear()
+        for each in self.passes:
+            each.rest()
