@@ -5,7 +5,7 @@ KERNELS := .venv/kernels
 # The installer's own environment, in which it builds this package, is pinned too.
 PIP := PIP_CONSTRAINT=constraints.txt $(BIN)/python -m pip --disable-pip-version-check
 
-.PHONY: demo test lint bench install constraints
+.PHONY: demo test lint bench sensitivity install constraints
 
 demo: install
 	$(BIN)/bayesrx demo
@@ -24,6 +24,10 @@ bench: install
 	$(BIN)/python benchmarks/receivers.py
 	$(BIN)/python benchmarks/service.py
 
+sensitivity: install $(INSTALLED)-bench
+	PYTHONPATH=tests $(BIN)/python benchmarks/sensitivity.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/packets.py
+
 install: $(INSTALLED) $(KERNELS)
 
 # Pin whatever is installed now.
@@ -36,8 +40,8 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PIP) install --quiet --editable .
 	touch $@
 
-$(INSTALLED)-dev: $(INSTALLED)
-	$(PIP) install --quiet --editable ".[dev]"
+$(INSTALLED)-%: $(INSTALLED)
+	$(PIP) install --quiet --editable ".[$*]"
 	touch $@
 
 # Numba's cache misses a change to a function that a kernel calls from another file.

@@ -35,6 +35,10 @@ def main():
         for mode, rate in [("narrow", 48_000), ("wide", 384_000)]:
             source = {"kind": "fm", "mode": mode}
             row(f"fm, {method}, {mode}, {rate:,} S/s", source, 4 * rate, {"method": method}, True)
+    for mode, rate, weak in [("narrow", 48_000, 2), ("wide", 384_000, 0)]:
+        for cnr_db in (weak, 30):
+            source = {"kind": "fm", "mode": mode, "cnr_db": cnr_db}
+            row(f"fm, mixture, {mode}, {rate:,} S/s, CNR {cnr_db} dB", source, 4 * rate, {}, True)
     source = {"kind": "fm", "sample_rate": 2.4e6, "offset_hz": 300e3}
     row(
         "fm, discriminator, narrow, 2,400,000 S/s",

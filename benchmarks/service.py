@@ -98,12 +98,12 @@ async def measure(url, echo_url):
     base = np.percentile(times["echo"], [50, 99])
     for name, each in times.items():
         p50, p99 = np.percentile(each, [50, 99])
-        print(
-            f"{name:<28} median {p50:5.0f} µs ({p50 / base[0]:.2f} × echo), p99 {p99:5.0f} µs ({p99 / base[1]:.2f} ×)"
+        median, tail = (
+            f"{p50:4.0f} µs ({p50 / base[0]:.2f} × echo)",
+            f"{p99:4.0f} µs ({p99 / base[1]:.2f} ×)",
         )
-    print(
-        f"pipelined, messages a second: echo {rates[0]:,.0f}, pll {rates[1]:,.0f} ({rates[1] / rates[0]:.2f} ×)"
-    )
+        print(f"{name:<28} median {median}, p99 {tail}")
+    print(f"pipelined, messages a second: echo {rates[0]:,.0f}, pll {rates[1]:,.0f}")
 
 
 def main():

@@ -10,6 +10,7 @@ import pytest
 from scipy import signal
 from scipy.io import wavfile
 
+import bayesrx
 from bayesrx_cli.settings import read_config
 from signals import assert_same, fit_tone, fm_tone, receive
 from wire import new_session
@@ -144,9 +145,15 @@ def test_sessions(command, url, http):
     )
 
 
-def test_the_demo_ends_by_itself_and_its_claims_hold(command):
+def test_the_demo_ends_by_itself_and_its_claims_hold(command, tmp_path):
     lines = [line.split() for line in command("demo").stdout.decode().splitlines()]
     rows = {line[0]: line for line in lines if line and line[0] in ("pll", "fm", "csk")}
     assert len(rows) == 3
     for *_, measured, claimed, _, _ in rows.values():
         assert float(claimed) == pytest.approx(float(measured), rel=0.25)
+    sent = bayesrx.simulate.create({"kind": "fm"}).read(8 * 48_000)[1]["audio"]
+    heard = {
+        m: wavfile.read(tmp_path / f"demo_{m}.wav")[1] / 16_384
+        for m in ("discriminator", "mixture")
+    }
+    assert np.var(heard["mixture"] - sent) < np.var(heard["discriminator"] - sent) / 10

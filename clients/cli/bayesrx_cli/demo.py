@@ -2,10 +2,12 @@
 
 import itertools
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,11 @@ from rich.table import Column, Table
 import bayesrx
 import bayesrx_client
 from bayesrx_cli.serve import own_server
+from bayesrx_client._files.sinks import open_sink
 from bayesrx_protocol.formats import Array
 
 _BLOCK_SECONDS, _SETTLING_SECONDS, _UNATTENDED_SECONDS = 0.02, 0.2, 5
+_WEAK_DB = 4
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ _SIGNALS = [
         "phase_var",
         error=lambda miss: np.angle(np.exp(1j * miss)) ** 2,
     ),
-    _Signal({"kind": "fm", "cnr_db": 12}, "voice, 12 dB", "audio MSE", "audio", "audio_var"),
+    _Signal({"kind": "fm", "cnr_db": 6}, "voice, 6 dB", "audio MSE", "audio", "audio_var"),
     _Signal(
         {"kind": "csk", "snr_db": 25, "sample_rate": 9_600},
         "bell map, 25 dB",
@@ -102,13 +106,35 @@ def _table(runs: list[_Run], seconds: float) -> Table:
     return table
 
 
-def demo(seconds: float | None) -> None:
+def _compare_fm(url: str, folder: Path, console: Console) -> None:
+    """Write what each of two methods makes of one weak signal."""
+    source = bayesrx.simulate.create({"kind": "fm", "cnr_db": _WEAK_DB})
+    samples, truth = source.read(round(8 * source.sample_rate))
+    console.print(f"One FM signal, {_WEAK_DB} dB over the noise, heard two ways:")
+    folder.mkdir(parents=True, exist_ok=True)
+    for method in ("discriminator", "mixture"):
+        config, path = {**source.receiver, "method": method}, folder / f"demo_{method}.wav"
+        with bayesrx_client.connect(url, config, source.sample_rate, ["audio"]) as rx:
+            audio = np.r_[rx.process(samples)["audio"], rx.flush()["audio"]]
+        with open_sink(str(path), rx.output_rates, rx.output_dtypes) as sink:
+            sink.write({"audio": audio / 2})  # room for the discriminator's clicks
+        snr_db = 10 * np.log10(np.var(truth["audio"]) / np.var(audio - truth["audio"]))
+        console.print(
+            f"  audio SNR {snr_db:4.1f} dB  {path}", markup=False, highlight=False, soft_wrap=True
+        )
+
+
+def demo(seconds: float | None, out_dir: Path) -> None:
     console = Console()
     live = console.is_terminal
     seconds = seconds or (np.inf if live else _UNATTENDED_SECONDS)
     with ExitStack() as stack:
         url = stack.enter_context(own_server())
-        console.print(f"Streaming through {url}. No receiver is told its signal or noise level.")
+        console.print(f"Streaming through {url}. No receiver is told any level.")
+        try:
+            _compare_fm(url, out_dir, console)
+        except PermissionError as error:
+            warnings.warn(f"cannot write {error.filename}; give --out-dir", stacklevel=1)
         if live:
             console.print("Press Ctrl-C to stop.")
         runs = [_Run(signal, url, stack) for signal in _SIGNALS]

@@ -150,11 +150,12 @@ def demo(
         float | None,
         typer.Option(min=1, help="Seconds of signal. By default 5, or until Ctrl-C on a terminal."),
     ] = None,
+    out_dir: Annotated[Path, typer.Option(help="Where to write the two WAV files.")] = Path(),
 ) -> None:
     """Start a server, and stream three simulated signals through it."""
     from bayesrx_cli.demo import demo
 
-    demo(seconds)
+    demo(seconds, out_dir)
 
 
 def _say(text: object) -> None:

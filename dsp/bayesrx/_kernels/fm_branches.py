@@ -17,10 +17,22 @@ import numpy as np
 from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels.elementary import TURN, decay, wrap
 from bayesrx._kernels.jit import kernel, step
-from bayesrx._kernels.lanes import WIDTH, load, splat, store, total
+from bayesrx._kernels.lanes import (
+    WIDTH,
+    Lanes,
+    aligned,
+    below,
+    load,
+    lowest_bit,
+    splat,
+    store,
+    total,
+)
 
-LIMITS = "wall closeness unlikely"  # the widest swing; see `Tuning` for the others
+LIMITS = "wall closeness unlikely certain"  # the widest swing; two of `Tuning`; −ln(unlikely)
 WEIGHT, PHASE, NEWEST, IGNORED = range(4)  # rows of `Filter.heads`; the last counts recent strays
+_ROOM = 16  # the most branches
+_ROUNDER = 1.5 * 2**52  # adding it and taking it away rounds to a whole number
 _ALIASED = 1.45 * math.pi  # nearer than this, an overshoot would be taken for an alias
 
 
@@ -49,9 +61,7 @@ class Scratch(NamedTuple):
 
 
 def new_filter(order: int, branches: int) -> Filter:
-    return Filter(
-        np.zeros((order + 2, order)), np.zeros((4, branches)), np.zeros((branches, order))
-    )
+    return Filter(aligned(order + 2, order), aligned(4, _ROOM), aligned(branches, order))
 
 
 def new_scratch(order: int, branches: int, samples: int) -> Scratch:
@@ -59,10 +69,10 @@ def new_scratch(order: int, branches: int, samples: int) -> Scratch:
         now=new_filter(order, branches),
         children=np.zeros((3, 2 * branches)),
         ranked=np.zeros(2 * branches, np.uint8),
-        heads=np.zeros((4, branches)),
-        rings=np.zeros((branches, order)),
-        turned=np.zeros((3, 2 * order)),
-        vectors=np.empty((samples, 2, order)),
+        heads=aligned(4, _ROOM),
+        rings=aligned(branches, order),
+        turned=aligned(3, 2 * order),
+        vectors=aligned(samples, 2, order),
         scalars=np.empty((samples, 3)),
         ends=np.zeros(samples + 1, np.uint32),
         links=np.empty((samples * 2 * branches, 2), np.uint8),
@@ -98,10 +108,11 @@ def restart(
 
 
 @step
-def _advance_covariance(s: Scratch, t: int, slot: int, drive: float, angle_var: float) -> None:
+def _advance_covariance(
+    s: Scratch, order: int, t: int, slot: int, drive: float, angle_var: float
+) -> None:
     """Predict and update the shared covariance, and note sample t's gain."""
     cov, turned, vectors = s.now.cov, s.turned, s.vectors
-    order = cov.shape[1]
     coefficients, marker, row = order - slot, 3 * order - slot, 4 * order
     with_phase, gain, newest = order * order, 2 * t * order, (2 * t + 1) * order
 
@@ -145,8 +156,56 @@ def _advance_covariance(s: Scratch, t: int, slot: int, drive: float, angle_var: 
 
 
 @step
+def _predict(s: Scratch, order: int, slot: int, branch: int) -> float:
+    sums = splat(0.0)
+    for j in range(0, order, WIDTH):
+        sums = sums + load(s.now.rings, branch * order + j) * load(s.turned, order - slot + j)
+    return total(sums)
+
+
+@step
+def _updated(
+    s: Scratch, order: int, t: int, slot: int, branch: int, j: int, predicted: float, error: float
+) -> Lanes:
+    """Part of a branch's ring, after the sample."""
+    here, ring = load(s.turned, 3 * order - slot + j), load(s.now.rings, branch * order + j)
+    return (
+        ring + here * (splat(predicted) - ring) + load(s.vectors, 2 * t * order + j) * splat(error)
+    )
+
+
+@step
+def _follow(
+    s: Scratch, order: int, t: int, slot: int, angle: float, mean: float, limits: Record
+) -> bool:
+    """The short way for a lone branch, if its turn is not in doubt."""
+    predicted = _predict(s, order, slot, 0)
+    error = wrap(angle - s.now.heads[PHASE, 0] - predicted - mean)
+    if (
+        TURN * (math.pi - abs(error)) * s.scalars[t, 0] < limits.certain
+        or abs(predicted) > _ALIASED
+    ):
+        return False
+    s.now.heads[PHASE, 0] = angle - (1 - s.scalars[t, 1]) * error
+    for j in range(0, order, WIDTH):
+        store(s.now.rings, j, _updated(s, order, t, slot, 0, j, predicted, error))
+    edge = s.ends[t]
+    s.links[edge, 0], s.links[edge, 1], s.ends[t + 1] = 0, 0, edge + 1
+    s.edges[edge, 0], s.edges[edge, 1], s.edges[edge, 2] = 1.0, error, predicted
+    return True
+
+
+@step
 def _split(
-    s: Scratch, t: int, slot: int, alive: int, angle: float, mean: float, limits: Record, stray: float
+    s: Scratch,
+    order: int,
+    t: int,
+    slot: int,
+    alive: int,
+    angle: float,
+    mean: float,
+    limits: Record,
+    stray: float,
 ) -> int:
     """Weigh the branches' children, list those worth keeping, and return their number.
 
@@ -154,17 +213,14 @@ def _split(
     second child ignores the sample instead.
     """
     heads, children, ranked = s.now.heads, s.children, s.ranked
-    order, half_inverse = s.rings.shape[1], s.scalars[t, 0] / 2
+    half_inverse = s.scalars[t, 0] / 2
     stiffness = max(1 / s.vectors[t, 1, slot], 25.0)
     best = 0.0
     for branch in range(alive):
-        sums = splat(0.0)
-        for j in range(0, order, WIDTH):
-            sums = sums + load(s.now.rings, branch * order + j) * load(s.turned, order - slot + j)
-        message = total(sums)
+        message = _predict(s, order, slot, branch)
         near = wrap(angle - heads[PHASE, branch] - message - mean)
         far = near - math.copysign(TURN, near)
-        # A carrier cannot swing wider than the channel. This stops a branch from following an alias.
+        # No carrier swings wider than the channel. This keeps a branch from following an alias.
         penalty = min(max(abs(message) - limits.wall, 0.0) ** 2 * stiffness, 2.0)
         weight = heads[WEIGHT, branch] * decay(near * near * half_inverse + penalty)
         children[0, 2 * branch], children[1, 2 * branch] = weight, near
@@ -176,8 +232,9 @@ def _split(
         children[2, branch], best = message, max(best, weight, second)
     count = 0
     for child in range(2 * alive):
-        ranked[count], children[0, child] = child, children[0, child] / best
-        count += children[0, child] > limits.unlikely
+        ranked[count] = child
+        count += children[0, child] > best * limits.unlikely
+        children[0, child] *= 1 / best
     if count > len(s.rings):  # there may not be room for all, so the likeliest go first
         for rank in range(1, count):
             child, place = ranked[rank], rank
@@ -188,49 +245,58 @@ def _split(
 
 
 @step
-def _merge(s: Scratch, t: int, slot: int, count: int, mean: float, closeness: float) -> int:
-    """Update the children into `s.heads` and `s.rings`, joining those that have met again."""
-    heads, rings, children, cov = s.heads, s.rings, s.children, s.now.cov
-    order, edge, alive = rings.shape[1], np.int64(s.ends[t]), 0
-    by_phase, by_message = 1 / cov[order + 1, 0], 1 / cov[slot, slot]
+def _twin(
+    heads: Floats, phase: float, message: float, by_phase: float, by_message: float, alive: int
+) -> int:
+    """The first branch within a unit distance, or else `alive`."""
+    near = 1 << alive
+    for j in range(0, _ROOM, WIDTH):
+        faster = load(heads, NEWEST * _ROOM + j) - splat(message)
+        turns = (load(heads, PHASE * _ROOM + j) - splat(phase)) * splat(1 / TURN)
+        turns = turns - ((turns + splat(_ROUNDER)) - splat(_ROUNDER))
+        distance = faster * faster * splat(by_message) + turns * turns * splat(by_phase * TURN**2)
+        near |= below(distance, splat(1.0)) << j
+    return lowest_bit(near)
+
+
+@step
+def _merge(
+    s: Scratch, order: int, t: int, slot: int, count: int, mean: float, closeness: float
+) -> int:
+    """Update the children, joining those that have met again, and make them the branches.
+
+    Which child joins which cannot be foreseen, so a new branch takes the same steps as a join: it
+    joins a branch of no weight.
+    """
+    heads, rings, children, now = s.heads, s.rings, s.children, s.now
+    edge, alive = np.int64(s.ends[t]), 0
+    by_phase, by_message = (
+        1 / (closeness * now.cov[order + 1, 0]),
+        1 / (closeness * now.cov[slot, slot]),
+    )
+    for j in range(0, 4 * _ROOM, WIDTH):
+        store(heads, j, splat(0.0))
     for rank in range(count):
         child = s.ranked[rank]
         parent, weight, error = child >> 1, children[0, child], children[1, child]
         predicted = children[2, parent]
-        phase = wrap(s.now.heads[PHASE, parent] + predicted + mean + s.scalars[t, 1] * error)
+        phase = wrap(now.heads[PHASE, parent] + predicted + mean + s.scalars[t, 1] * error)
         message = predicted + s.vectors[t, 0, slot] * error
-        branch, apart = 0, 0.0
-        while branch < alive:
-            faster = (message - heads[NEWEST, branch]) ** 2 * by_message
-            apart = wrap(phase - heads[PHASE, branch])
-            if faster + apart * apart * by_phase < closeness:
-                break
-            branch += 1
+        branch = _twin(heads, phase, message, by_phase, by_message, alive)
         if branch == len(rings):
             continue
-        fresh, share = branch == alive, 1.0
-        if fresh:
-            alive += 1
-            heads[IGNORED, branch] = 0.95 * s.now.heads[IGNORED, parent] + (error == 0)
-            heads[WEIGHT, branch], heads[PHASE, branch], heads[NEWEST, branch] = (
-                weight,
-                phase,
-                message,
-            )
-        else:
-            heads[WEIGHT, branch] += weight
-            share = weight / heads[WEIGHT, branch]
-            heads[PHASE, branch] += share * apart
-            heads[NEWEST, branch] += share * (message - heads[NEWEST, branch])
+        alive += branch == alive
+        heads[WEIGHT, branch] += weight
+        share, ignored = (
+            weight / heads[WEIGHT, branch],
+            0.95 * now.heads[IGNORED, parent] + (error == 0),
+        )
+        heads[PHASE, branch] += share * wrap(phase - heads[PHASE, branch])
+        heads[NEWEST, branch] += share * (message - heads[NEWEST, branch])
+        heads[IGNORED, branch] += share * (ignored - heads[IGNORED, branch])
         for j in range(0, order, WIDTH):
-            here, ring = load(s.turned, 3 * order - slot + j), load(s.now.rings, parent * order + j)
-            ring = (
-                ring
-                + here * (splat(predicted) - ring)
-                + load(s.vectors, 2 * t * order + j) * splat(error)
-            )
-            if not fresh:
-                ring = splat(share) * ring + splat(1 - share) * load(rings, branch * order + j)
+            ring = _updated(s, order, t, slot, parent, j, predicted, error)
+            ring = splat(share) * ring + splat(1 - share) * load(rings, branch * order + j)
             store(rings, branch * order + j, ring)
         s.links[edge, 0], s.links[edge, 1] = parent, branch
         s.edges[edge, 0], s.edges[edge, 1], s.edges[edge, 2] = weight, error, predicted
@@ -240,18 +306,13 @@ def _merge(s: Scratch, t: int, slot: int, count: int, mean: float, closeness: fl
         s.edges[each, 0] /= heads[WEIGHT, s.links[each, 1]]
     s.ends[t + 1] = edge
     for branch in range(alive):
-        s.now.heads[IGNORED, branch] = heads[IGNORED, branch]
         if abs(heads[NEWEST, branch]) > _ALIASED:  # the same phases, by steps a turn smaller
             for j in range(order):
                 rings[branch, j] = wrap(rings[branch, j])
-        s.now.heads[WEIGHT, branch], s.now.heads[PHASE, branch] = (
-            heads[WEIGHT, branch],
-            heads[PHASE, branch],
-        )
         for j in range(branch * order, (branch + 1) * order, WIDTH):
-            store(s.now.rings, j, load(rings, j))
-    if alive < len(rings):
-        s.now.heads[WEIGHT, alive] = 0.0
+            store(now.rings, j, load(rings, j))
+    for j in range(0, 4 * _ROOM, WIDTH):
+        store(now.heads, j, load(heads, j))
     return alive
 
 
@@ -271,20 +332,24 @@ def forward(
 ) -> int:
     """Filter every sample, but move `state` on by only `hop` of them: the rest are look-ahead.
 
-    The first sample takes ring slot `slot`. Returns the last count of branches, or 0 on a breakdown.
+    The first sample takes ring slot `slot`. Returns the count of branches, or 0 on a breakdown.
     """
     order, alive = len(coefficients), 1
     _copy_filter(state, s.now)
+    s.rings[:] = 0.0  # even with no weight, a NaN left here would spread
     while alive < len(state.rings) and state.heads[WEIGHT, alive] > 0:
         alive += 1
     for k in range(2 * order):  # read from `order − slot`, these line up with the ring
         s.turned[0, k], s.turned[1, k] = coefficients[order - 1 - k % order], k % order == 0
     for t in range(len(angle)):
-        _advance_covariance(s, t, slot, drive[t], angle_var[t])
-        count = _split(s, t, slot, alive, angle[t], mean, limits, stray)
-        if count == 0 or not s.now.cov[slot, slot] > 0:
+        _advance_covariance(s, order, t, slot, drive[t], angle_var[t])
+        if not s.now.cov[slot, slot] > 0:
             return 0
-        alive = _merge(s, t, slot, count, mean, limits.closeness)
+        if alive > 1 or stray or not _follow(s, order, t, slot, angle[t], mean, limits):
+            count = _split(s, order, t, slot, alive, angle[t], mean, limits, stray)
+            if count == 0:
+                return 0
+            alive = _merge(s, order, t, slot, count, mean, limits.closeness)
         slot = slot + 1 if slot + 1 < order else 0
         if t == hop - 1:
             _copy_filter(s.now, state)
@@ -311,10 +376,10 @@ def backward(
     adjoint[:] = 0.0
     weights = 0.0
     for branch in range(alive):
-        weights += s.heads[WEIGHT, branch]
+        weights += s.now.heads[WEIGHT, branch]
     later[:] = earlier[:] = 0.0
     for branch in range(alive):
-        later[branch] = s.heads[WEIGHT, branch] / weights
+        later[branch] = s.now.heads[WEIGHT, branch] / weights
     slot = (slot + len(angle_var)) % order
     for t in range(len(angle_var) - 1, -1, -1):
         slot = slot - 1 if slot else order - 1

@@ -17,10 +17,10 @@ def smooth(
 ) -> None:
     """Estimate the first `len(message)` steps, looking ahead to the end of `angle`.
 
-    `model` is the message's two autoregressive coefficients and its driving variance. `trace` is
-    scratch space, eight columns a sample.
+    `model` is the message's two autoregressive coefficients, its driving variance and its widest
+    swing. `trace` is scratch space, eight columns a sample.
     """
-    s, a1, a2, drive = state[0], model[0], model[1], model[2]
+    s, a1, a2, drive, wall = state[0], model[0], model[1], model[2], model[3]
     phase, now, earlier, mean = s.phase, s.message, s.earlier, s.mean
     p00, p01, p02, p11, p12, p22 = s.p00, s.p01, s.p02, s.p11, s.p12, s.p22
     for n in range(len(angle)):
@@ -46,6 +46,7 @@ def smooth(
             p12,
         )
         phase, now, earlier = phase + p00 * score, now + p01 * score, earlier + p02 * score
+        now = min(max(now, -wall), wall)  # or it could settle on an alias
         p11, p12, p22 = p11 - k1 * p01, p12 - k1 * p02, p22 - k2 * p02
         shrink = 1 / (1 + kappa[n] * p00)
         p00, p01, p02 = p00 * shrink, p01 * shrink, p02 * shrink

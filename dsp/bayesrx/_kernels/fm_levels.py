@@ -11,7 +11,7 @@ STATE = f"carrier open struck alike {envelope.FIELDS}"
 PROBES = 45  # samples a frame from which its usual level is judged
 
 # A frame's levels: the carrier's power in it; the noise power; their ratio over a few frames; the
-# share of its samples that are not missing; whether there is a carrier; whether the squelch is open.
+# share of its samples that came; whether there is a carrier; whether the squelch is open.
 CARRIER, NOISE, STEADY_SNR, PRESENT, HEARD, OPEN, COLUMNS = range(7)
 
 _APART = 4  # samples over which the channel's noise forgets itself, and a fade does not

@@ -1,6 +1,5 @@
 """Learning the message: a first guess at it, and an autoregressive fit."""
 
-
 from bayesrx._arrays import Floats
 from bayesrx._kernels.elementary import atan2, cos, sin, wrap
 from bayesrx._kernels.fm_trust import UNSEEN
@@ -95,8 +94,10 @@ def spread_drive(
 
 
 @kernel
-def loosen(residual: Floats, strength: float, span: float, coherence: Floats, drives: Floats) -> None:
-    """Raise the drive where the last pass fell out of step with the samples: it missed something."""
+def loosen(
+    residual: Floats, strength: float, span: float, coherence: Floats, drives: Floats
+) -> None:
+    """Raise the drive where the last pass fell out of step with the samples."""
     for n in range(len(residual)):
         coherence[n] = cos(wrap(residual[n]))
     usual = max(coherence.mean(), 0.1)

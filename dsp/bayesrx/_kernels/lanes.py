@@ -1,24 +1,37 @@
 """Eight float64 values as one, for rows too short for the compiler to vectorise by itself.
 
-`load`, `store`, `splat` and `total` exist only inside kernels, where +, − and * work lane by lane.
+The functions at the end exist only inside kernels, where +, − and * work lane by lane.
 LLVM splits the vector on a processor whose registers are narrower.
 """
 
+import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from bayesrx._arrays import Floats
+
 WIDTH = 8
+Lanes: TypeAlias = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 
 _Lanes: Any = type("_Lanes", (types.Type,), {"__module__": __name__})
 _LANES = _Lanes("lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that begin on a cache line. A vector that straddles two is slow to read back."""
+    size = math.prod(shape)
+    room = np.zeros(size + WIDTH)
+    start = -room.ctypes.data // room.itemsize % WIDTH
+    return room[start : start + size].reshape(shape)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -68,6 +81,23 @@ def _total(_: Any, lanes: Any) -> Any:
     return types.float64(_LANES), build
 
 
+def _below(_: Any, lanes: Any, limit: Any) -> Any:
+    """An integer whose bit n says whether lane n is under the same lane of `limit`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(WIDTH))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(_LANES, _LANES), build
+
+
+def _lowest_bit(_: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), build
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=["contract"])
@@ -88,4 +118,6 @@ for _operation, _instruction in {
 load: Callable[[Any, int], Any] = intrinsic(_load)
 store: Callable[[Any, int, Any], None] = intrinsic(_store)
 splat: Callable[[float], Any] = intrinsic(_splat)
+below: Callable[[Any, Any], int] = intrinsic(_below)
+lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 total: Callable[[Any], float] = intrinsic(_total)

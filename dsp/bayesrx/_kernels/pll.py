@@ -299,6 +299,7 @@ def track(
                 frequency += slope
                 p00, p01, p02 = p00 + (2 * p01 + p11), (p01 + p11) + (p02 + p12), p02 + p12
                 p11, p12, p22 = p11 + (2 * p12 + p22), p12 + p22, p22 + process_var
+            p00 = abs(p00)  # rounding can take it under, if the levels given are wildly wrong
 
             energy, slot = size[n] * size[n], (n + to_slot) % np.uint64(LONGEST_HOP)
             if energy <= spike_power:
@@ -322,6 +323,8 @@ def track(
                     shrink = 1 / (1 + p00 * worth)
                     if update == EKF and p00 < UNIFORM_VAR:  # a sine cannot find an unknown phase
                         error = sin(error)
+                    if update == EKF:  # however wrong the amplitude given, the step is bounded
+                        kappa = min(kappa, math.pi * (1 / p00 + worth))
                     score, weight = kappa * shrink * error, worth * shrink
                 phase += p00 * score
                 if order > 1:

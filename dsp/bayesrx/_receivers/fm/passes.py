@@ -46,7 +46,7 @@ class Pass(Stateful):
         self._ahead = min(round(4 / link.band), link.hop // 2) if age else 0
         self._window = _taper(3 * link.hop, 0.15, 0.15) if age else _taper(2 * link.hop, 0.4, 0.05)
         pulse_span = math.sqrt(link.hop / link.band) / 3  # 0.6 ms narrow, 0.3 ms wide
-        limits = TURN * link.edge, tuning.closeness, tuning.unlikely
+        limits = TURN * link.edge, tuning.closeness, tuning.unlikely, -math.log(tuning.unlikely)
         self._settings = record(kernel.SETTINGS)
         self._settings[0] = *limits, link.full_power, pulse_span, tuning.loosening
         lags = np.arange(tuning.order + 1)

@@ -1,0 +1,24 @@
+"""Snapshots from earlier releases still open, and carry on. Add to these files; never replace one."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayesrx
+
+FOLDER = Path(__file__).with_name("snapshots")
+# Each was taken after 12,345 samples of its kind's simulator, at these settings.
+SOURCES = {"pll": {"frequency_hz": 700}, "fm": {"message": "tone", "cnr_db": 6}, "csk": {}}
+ERRORS = {"pll": ("phase", 0.003), "fm": ("audio", 0.002), "csk": ("state", 0.001)}
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_format_1(kind):
+    rx = bayesrx.restore(gzip.decompress((FOLDER / f"{kind}.1.gz").read_bytes()))
+    samples, truth = bayesrx.simulate.create({"kind": kind, **SOURCES[kind]}).read(16_000)
+    name, most = ERRORS[kind]
+    assert rx.next_index == 12_345
+    first, rows = rx.next_rows[name], rx.process(samples[12_345:])[name]
+    assert np.mean((rows - truth[name][first : first + len(rows)]) ** 2) < most

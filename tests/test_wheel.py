@@ -1,0 +1,24 @@
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    root, site = Path(__file__).parents[1], tmp_path / "site"
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=root, check=True, capture_output=True)
+    [wheel] = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(site)
+    assert len(list(site.glob("*/py.typed"))) == 5
+
+    def run(*arguments):
+        environment = {**os.environ, "PYTHONPATH": str(site)}
+        return subprocess.check_output(
+            [sys.executable, *arguments], cwd=tmp_path, env=environment, text=True
+        )
+
+    assert run("-c", "import bayesrx; print(bayesrx.__file__)").startswith(str(site))
+    assert "bit errors" in run("-m", "bayesrx_cli", "demo", "--seconds", "1")
