@@ -1,4 +1,4 @@
-"""Snapshots from earlier releases still open, and carry on. Add to these files; never replace one."""
+"""Snapshots from earlier releases still open, and carry on. Never replace one of these files."""
 
 import gzip
 from pathlib import Path
