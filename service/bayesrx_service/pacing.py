@@ -21,15 +21,20 @@ async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
 
 
 class Cost:
-    """Seconds for each unit of some work. Until it is measured, it counts as too much."""
+    """Seconds for each unit of some work. Until it is measured, it counts as too much.
+
+    So does work of no known size (None), such as a flush.
+    """
 
     def __init__(self) -> None:
         self._each = math.inf
 
-    def is_light(self, units: int) -> bool:
-        return self._each * max(units, 1) < INLINE_SECONDS
+    def is_light(self, units: int | None) -> bool:
+        return units is not None and self._each * max(units, 1) < INLINE_SECONDS
 
-    def record(self, units: int, seconds: float) -> None:
+    def record(self, units: int | None, seconds: float) -> None:
+        if units is None:
+            return
         each = seconds / max(units, 1)
         if self._each == math.inf:
             self._each = each

@@ -143,7 +143,9 @@ class Session:
             rule = f"the last binary message ended {len(writer.leftover)} bytes into a sample"
             raise ProtocolError("partial_sample", f"{rule}; send the rest of it first", "samples")
         count = message.gap if message.samples is None else len(message.samples)
-        reply = await self._answer(lambda: message, count, writer, False, arrived)
+        reply = await self._answer(
+            lambda: message, None if message.flush else count, writer, False, arrived
+        )
         if writer and message.gap:  # the rest of a cut-off sample was lost in it
             writer.leftover = b""
         return reply
@@ -167,7 +169,7 @@ class Session:
     async def _answer(
         self,
         read: Callable[[], Message],
-        count: int,
+        count: int | None,
         writer: Connection | None,
         binary: bool,
         arrived: float,

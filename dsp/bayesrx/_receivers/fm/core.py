@@ -185,25 +185,23 @@ class Fm(Core[FmConfig]):
             self.level, angle, size, self._likeness, self._squelch, self._probes, levels[lag:]
         )
         self.waiting[:] = levels[count:]
-        message, variance = self.method.demodulate(angle, size, levels)
 
-        levels, end = levels[:count], self.frames.next - lag
-        centred, offsets = np.empty(message.shape, np.float32), np.empty(count)
-        kernel.remove_offset(self.offset, message, levels, self._scale, centred, offsets)
-        # At the start, some of what comes out lies before the stream.
-        unheard = centred.ravel()[
-            max(self.audio.filter.taken - ((end - count) * hop - hop // 2), 0) :
-        ]
-        audio, audio_var = self.audio.process(unheard, variance, levels[:, fm_levels.OPEN], end)
-        new = slice(max(self.reported - (end - count), 0), None)
+        end = self.frames.next - lag
+        new = slice(max(self.reported - (end - count), 0), count)  # any others precede the stream
         self.reported = max(self.reported, end)
-
         snr = np.maximum(levels[new, fm_levels.STEADY_SNR], 1e-3)
-        rows = {
-            "audio": audio,
-            "audio_var": audio_var,
+        rows: Rows = {
             "cnr_db": 10 * np.log10(snr * self._cnr_per_snr),
-            "frequency_hz": self._offset_hz + offsets[new] * (self._rate / TURN),
             "squelch": levels[new, fm_levels.OPEN].astype(np.uint8),
         }
+        if any(name not in rows for name in self.stream.outputs):
+            message, variance = self.method.demodulate(angle, size, levels)
+            centred, offsets = np.empty(message.shape, np.float32), np.empty(count)
+            kernel.remove_offset(self.offset, message, levels, self._scale, centred, offsets)
+            rows["frequency_hz"] = self._offset_hz + offsets[new] * (self._rate / TURN)
+            early = max(self.audio.filter.taken - ((end - count) * hop - hop // 2), 0)
+            gates = levels[:count, fm_levels.OPEN]
+            rows["audio"], rows["audio_var"] = self.audio.process(
+                centred.ravel()[early:], variance, gates, end
+            )
         return {name: rows[name] for name in self.stream.outputs}
