@@ -4,6 +4,7 @@ from importlib.metadata import version
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from bayesrx_protocol.errors import ProtocolError, bad_field
@@ -32,6 +33,13 @@ def create_app() -> FastAPI:
         return await refuse(
             request, bad_field(fault["loc"][-1], fault["input"], rule, "bad_request")
         )
+
+    @app.exception_handler(HTTPException)
+    async def refuse_route(request: Request, error: HTTPException) -> Response:
+        said = f"there is no route {request.method} {request.url.path}; /openapi.json lists them"
+        response = await refuse(request, ProtocolError("bad_route", said, None, error.status_code))
+        response.headers.update(error.headers or {})
+        return response
 
     @app.exception_handler(ClientDisconnect)
     async def nobody_left(_: Request, __: ClientDisconnect) -> Response:

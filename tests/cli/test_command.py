@@ -3,6 +3,7 @@ import json
 import shlex
 import subprocess
 import sys
+import threading
 import wave
 
 import numpy as np
@@ -68,6 +69,20 @@ def test_pipes(command):
         *flags, "pll", "--outputs", "lock,baseband", input=data[:800]
     ).stdout.splitlines()
     assert (table[0], len(table)) == (b"time,lock,baseband_i,baseband_q", 101)
+
+
+def test_a_live_pipe_gets_its_rows_before_it_says_more(url):
+    flags = ["--format", "cf32_le", "--sample-rate", "1", "--receiver", "pll", "--out", "-"]
+    line = [sys.executable, "-m", "bayesrx_cli", "stream", "-", *flags, "--url", url]
+    with subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        watchdog = threading.Timer(60, process.kill)
+        watchdog.start()
+        process.stdin.write(np.ones(3, "<c8").tobytes())
+        process.stdin.flush()
+        times = [process.stdout.readline().partition(b",")[0] for _ in range(4)]
+        watchdog.cancel()
+        process.stdin.close()
+        assert (times, process.wait()) == ([b"time", b"0.0", b"1.0", b"2.0"], 0)
 
 
 def test_it_ends_quietly_when_the_reader_does():

@@ -84,6 +84,26 @@ def test_the_variance_and_the_carrier_to_noise_ratio_are_true(method, mode, cnr_
     assert out["cnr_db"][20:-2] == pytest.approx(cnr_db, abs=1)
 
 
+@every_method
+@pytest.mark.parametrize("tone_hz", [750, 1_000, 1_500, 2_250, 3_000])
+@pytest.mark.parametrize("deviation", [3_000, 5_000])
+def test_a_noiseless_tone_in_step_with_the_frames_is_a_carrier(method, tone_hz, deviation):
+    out = receive(fm(method, squelch_db=6), fm_tone(tone_hz, deviation, 48_000, 0.5), 48_000)
+    assert abs(db(abs(fit_tone(out["audio"], tone_hz)[0] * 5_000 / deviation) ** 2)) < 0.5
+    assert out["cnr_db"][5:-2].min() > 25
+
+
+def test_the_gaussian_method_rides_through_impulses():
+    struck = np.random.default_rng(0).random(96_000) < 1e-3
+    samples = (
+        fm_tone(600, 2_500, 48_000, 2)
+        + noise_for(20, "narrow", 96_000)
+        + struck * noise(96_000, 400, 1)
+    )
+    sinad = {m: fit_tone(receive(fm(m), samples, 48_000)["audio"], 600)[1] for m in METHODS}
+    assert sinad["gaussian"] > sinad["discriminator"]
+
+
 def test_the_gaussian_method_beats_the_discriminator_at_threshold():
     samples = fm_tone(600, 2_500, 48_000, 2) + noise_for(4, "narrow", 96_000)
     sinad = {m: fit_tone(receive(fm(m), samples, 48_000)["audio"], 600)[1] for m in METHODS}

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.io import wavfile
 
 import bayesrx
@@ -172,6 +173,37 @@ def test_phase_and_variances_refer_to_the_input(channel, real, told):
         np.mean(wrap(errors) ** 2), rel=0.1
     )
     assert np.ptp(errors) < 1  # unwrapped, with no slip
+
+
+@pytest.mark.parametrize("update", UPDATES)
+def test_a_radios_audio_is_no_lock_until_a_tone_comes(update):
+    hiss = signal.oaconvolve(
+        noise(20 * RATE, 2).real, signal.firwin(301, [300, 3_000], fs=RATE, pass_zero=False), "same"
+    )
+    config = {"kind": "pll", "update": update, "frequency_hz": 1_500, "search_hz": 500}
+    assert receive(config, hiss, RATE)["lock"][RATE:].mean() < 0.05
+    phase = ramp(1_650, 20)
+    out = receive({**config, "loop_bandwidth_hz": 20}, hiss + np.cos(phase), RATE)
+    assert out["lock"][RATE:].min() > 0.9
+    ratio = out["phase_var"][RATE:].mean() / np.mean(wrap(out["phase"] - phase)[RATE:] ** 2)
+    assert 0.7 < ratio < 2  # a steady tone is easier than the model's wandering one
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk"])
+@pytest.mark.parametrize("span", [2, 8, 60])
+@pytest.mark.parametrize("noise_var", [1e-2, 1e-6])
+def test_shaped_pulses_get_the_bandwidth_asked_for(modulation, span, noise_var):
+    """A second-order loop lags a steady drift by its rate over the natural frequency squared."""
+    t = np.arange(4 * RATE) / RATE
+    i, q = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(t) // span))
+    pulses = signal.resample_poly(i + 1j * q * (modulation == "qpsk"), span, 1)
+    phase, harmonic = 2 * np.pi * (300 * t + 10 * t**2), 2 if modulation == "bpsk" else 4
+    config = {"kind": "pll", "modulation": modulation, "search_hz": 500, "loop_bandwidth_hz": 30}
+    out = receive(config, pulses * np.exp(1j * phase) + noise(len(t), noise_var), RATE)
+    lag = np.mean(wrap(harmonic * (phase - out["phase"]))[2 * RATE :]) / harmonic
+    expected = 2 * np.pi * 20 / (30 / 0.53) ** 2
+    assert expected / 2 < lag < expected * 2.5
+    assert out["lock"][2 * RATE :].mean() > 0.9
 
 
 def test_baseband_gives_the_symbols():

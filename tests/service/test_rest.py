@@ -18,6 +18,7 @@ def test_health_receivers_and_openapi(http):
     assert set(kinds) == {"pll", "fm", "csk"}
     assert kinds["csk"]["schema"]["properties"]["grid"]["default"] == 400
     assert kinds["pll"]["outputs"]["baseband"]["default"] is False
+    assert http.get("/v2").json()["code"] == http.put("/healthz").json()["code"] == "bad_route"
     assert "#/$defs" not in http.get("/openapi.json").text
 
 

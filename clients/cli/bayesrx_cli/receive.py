@@ -56,7 +56,9 @@ def _served(
     from bayesrx_client import connect
 
     with connect(url, config, source.sample_rate or 1.0, outputs, format=source.format.name) as rx:
-        yield _Engine(rx.output_rates, rx.output_dtypes, rx.stream, rx.flush)
+        # Sending ahead would leave rows unread while a live source has nothing more to say.
+        stream = partial(map, rx.process) if source.samples is None else rx.stream
+        yield _Engine(rx.output_rates, rx.output_dtypes, stream, rx.flush)
 
 
 def receive(job: Job, url: str | None) -> None:
@@ -97,6 +99,9 @@ def _check(job: Job, config: dict[str, Any], source: Source) -> None:
     if config.get("kind") == "fm" and not source.format.is_complex and not config.get("channel"):
         advice = "give its carrier with --set channel.offset_hz=, or use a recording of I and Q"
         warnings.warn(f"these samples are real, so they are taken as an IF; {advice}", stacklevel=1)
+    wide = config.get("mode") == "wide" and not config.get("deviation_hz")
+    if wide and (source.sample_rate or 0) < 150_000:
+        warnings.warn("a broadcast does not fit in under 150,000 samples a second", stacklevel=1)
 
 
 def _choose_outputs(job: Job, start: _Start) -> list[str]:

@@ -26,7 +26,8 @@ def simulate(
     if truth and Path(truth).suffix.lower() != ".npz":
         raise ValueError(f"`--truth` is {truth!r}; it must end in .npz")
     named_rate = names.rate_in(Path(out))
-    source = bayesrx.simulate.create({"sample_rate": named_rate} | config)
+    config = {"sample_rate": named_rate} | config
+    source = bayesrx.simulate.create(config)
     if named_rate not in (None, source.sample_rate):
         raise ValueError(
             f"the name {out} says {named_rate:g} samples a second, not {source.sample_rate:g}"

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BaseModel
 from pydantic_core import to_json
-from websockets.exceptions import WebSocketException
+from websockets.exceptions import ConcurrencyError, WebSocketException
 
 from bayesrx_protocol import decode_reply
 from bayesrx_protocol.formats import FORMATS, Array, Buffer, SampleFormat, sample_format
@@ -62,12 +62,14 @@ def reaching(url: str) -> Iterator[None]:
     """Give every failure of the network one type, and a message that says what to do."""
     try:
         yield
+    except ConcurrencyError:
+        raise RuntimeError("a receiver takes one call at a time") from None
     except (httpx.ConnectError, httpx.InvalidURL) as error:
         raise ConnectionError(
             f"cannot reach {url} ({error}); is `bayesrx serve` running there?"
         ) from None
     except (httpx.TransportError, WebSocketException, OSError) as error:
-        raise ConnectionError(f"the connection to {url} was lost ({error})") from None
+        raise ConnectionError(f"lost {url} ({error}); check the service, and start again") from None
 
 
 def answer(response: httpx.Response) -> Any:

@@ -14,11 +14,23 @@ CLEANEST = 1e-12  # the least noise believed, as a share of the power: it keeps 
 
 
 @step
-def absorb(level: Record, count: float, power: float, spread: float, memory: float) -> None:
-    """Average in one hop's moments. A jump starts afresh, so a spike is forgotten at once."""
-    jump = 1 + 40 / math.sqrt(min(count, max(level.averaged, 1.0)))  # far outside chance
+def absorb(
+    level: Record,
+    count: float,
+    power: float,
+    spread: float,
+    memory: float,
+    independence: float,
+    steady: bool,
+) -> None:
+    """Average in one hop's moments. A jump starts afresh, so a spike is forgotten at once.
+
+    A jump is far outside chance, for samples of which the share `independence` are independent.
+    Unless the signal's own envelope is `steady`, only a jump in the power counts.
+    """
+    jump = 1 + 40 / math.sqrt(min(count, max(level.averaged, 1.0)) * independence)
     least = CLEANEST * power * power
-    ratio = (spread + least) / (level.spread + least)
+    ratio = (spread + least) / (level.spread + least) if steady else 1.0
     if not (level.power < jump * power < jump * jump * level.power and 1 / jump < ratio < jump):
         level.averaged = 0.0
     level.averaged = min(level.averaged + count, memory)

@@ -1,7 +1,8 @@
 """Huang's Gaussian approximation, equation (23), with the message in the state, and its smoother.
 
 The state is the phase, the message, and the message one sample earlier. A sample observes the phase
-as its angle, on the turn nearest the prediction, with precision κ = 2A|y|/N.
+as its angle, on the turn nearest the prediction, with a precision κ that is
+about 2A|y|/N.
 """
 
 from bayesrx._arrays import Array, Floats

@@ -16,6 +16,7 @@ CARRIER, NOISE, STEADY_SNR, PRESENT, HEARD, OPEN, COLUMNS = range(7)
 
 _APART = 4  # samples over which the channel's noise forgets itself, and a fade does not
 _NOISE_FRAMES, _CARRIER_FRAMES = 40, 5  # how long each is averaged
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _IMPULSIVE = 0.002  # a share of unusual samples that Gaussian noise does not reach
 _SQUELCH_SLACK = 2.0  # an open squelch closes this factor lower, so that it does not chatter
 
@@ -37,7 +38,8 @@ def _usual_sizes(size: Floats, work: Floats) -> tuple[float, float]:
     """The range outside which a sample was hit by an impulse. Noise alone stays well inside."""
     count = 0
     for n in range(PROBES):
-        work[count] = size[n * len(size) // PROBES]
+        # Unevenly spaced, so that the ripple of a steady tone cannot keep step with them.
+        work[count] = size[int(n * _GOLDEN % 1 * len(size))]
         count += work[count] >= 0
     if count < PROBES // 2:
         return 0.0, math.inf
@@ -104,8 +106,11 @@ def measure(
     for frame in range(len(size)):
         (low, high), present = _usual_sizes(size[frame], work), _present(size[frame])
         count, power, spread = _moments(size[frame], low, high)
+        if count < present * hop / 2:  # what most samples do is not unusual
+            high = math.inf
+            count, power, spread = _moments(size[frame], 0.0, high)
         if count:
-            envelope.absorb(s, count, power, spread, _NOISE_FRAMES * hop)
+            envelope.absorb(s, count, power, spread, _NOISE_FRAMES * hop, 1.0, True)
             s.struck += (min(present - count / hop, 0.02) - s.struck) / _NOISE_FRAMES
         share = envelope.carrier_share(s, 0.0)
         # Impulses too small to leave out pass for noise, and hide a weak carrier. Its likeness

@@ -29,7 +29,7 @@ STATE = f"""
     kappa_per_size most_kappa information steady_information spike_power bandwidth
     log_odds lock anchor coherence coherence_count has_prior lag_var recent_lag lag_count excess
     hop hop_left hop_count hop_spikes hop_power hop_power2 hop_along
-    hop_across hop_across2 {envelope.FIELDS}
+    hop_across hop_across2 last_across correlation occupancy weight {envelope.FIELDS}
 """
 
 _SHORTEST_HOP, LONGEST_HOP = 8.0, 64
@@ -94,7 +94,7 @@ def _widen_prior(c: Record, s: Record) -> None:
 
 @kernel
 def _forget_levels(c: Record, s: Record) -> None:
-    s.averaged, s.spike_power = 0.0, math.inf
+    s.averaged, s.spike_power, s.weight = 0.0, math.inf, c.occupancy
     s.kappa_per_size, s.most_kappa = 1e200, _GUESSED_KAPPA
     s.information = _GUESSED_KAPPA * c.occupancy / c.harmonic**2
     if c.amplitude > 0 and c.noise_var > 0:
@@ -110,9 +110,9 @@ def _set_loop(c: Record, s: Record, locked: bool) -> None:
         if s.steady_information == 0:
             usual = s.information
         else:
-            pull = min(s.hop * c.bandwidth / 8, 1.0) if locked else 0.0
-            usual = s.steady_information + pull * (s.information - s.steady_information)
-            usual = max(usual, s.information / 2)
+            change = s.information / s.steady_information
+            pull = s.hop * c.bandwidth * (1.0 if change > 2 else locked / 8)
+            usual = s.steady_information * change ** min(pull, 1.0)
         s.steady_information = usual if locked or s.steady_information > 0 else 0.0
         s.process_var, s.bandwidth = c.process_per_noise / usual, c.bandwidth
     else:
@@ -127,10 +127,10 @@ def _judge_lock(c: Record, s: Record, row: int) -> None:
     if s.hop_power > 0:
         count, along = s.hop_count, s.hop_along / math.sqrt(s.hop_power * s.hop_count)
         # A loop follows correlated noise a little, the more so the higher its gain.
-        along -= (1 - c.occupancy) * max(bandwidth, min(s.p00 * s.information / 2, 0.25))
-        expected = min(math.sqrt(c.least_information / (2 * c.occupancy)), 0.3)
+        along -= min((1 / s.occupancy - 1) * max(s.bandwidth, s.p00 * s.information / 2), 0.35)
+        expected = min(math.sqrt(c.least_information / (2 * s.occupancy)), 0.3)
         expected = max(expected, s.coherence / 2 if was_locked else 0.0)
-        evidence = 2 * count * c.occupancy * expected * (along - expected / 2)
+        evidence = 2 * count * s.occupancy * expected * (along - expected / 2)
         # A beat note is in phase half of the time, so trust has to build slowly.
         evidence = min(evidence, max(12 * bandwidth * count, 0.0 if along > 0.5 else 1.0))
         s.log_odds = min(max(s.log_odds + evidence, -_SURE), _SURE)
@@ -150,16 +150,30 @@ def _judge_lock(c: Record, s: Record, row: int) -> None:
 
 
 @kernel
+def _measure_occupancy(c: Record, s: Record) -> None:
+    """How much of the band the noise fills. Filtered noise, as in a radio's audio, fills little.
+
+    Its sum over a hop then changes more from hop to hop than its power accounts for.
+    """
+    if s.hop_count >= LONGEST_HOP / 2 and s.hop_across2 > 0:
+        length = min((s.hop_across - s.last_across) ** 2 / (2 * s.hop_across2), 2.0 * LONGEST_HOP)
+        s.correlation += (min(length, 8 * s.correlation + 8) - s.correlation) / 64
+    # Only what is well beyond chance counts, and counts in full from twice that.
+    narrower = s.correlation * c.occupancy
+    s.occupancy = c.occupancy / min(max(1.0, (narrower / 2) ** 2), max(narrower, 1.0))
+
+
+@kernel
 def _measure_lag(c: Record, s: Record) -> float:
     """The variance of the error that comes from a carrier livelier than the bandwidth allows for.
 
-    Such errors persist through a hop, and noise does not. Only what is beyond chance counts.
+    Such errors last from hop to hop, and noise does not. Only what is beyond chance counts.
     """
     if c.bandwidth == 0 or s.log_odds <= 0 or not s.coherence > 0:
         s.lag_count = 0.0
     elif s.hop_count >= LONGEST_HOP / 2 and s.hop_power > 0:
         scale = s.coherence**2 * s.hop_count * s.hop_power
-        lag = (s.hop_across**2 - s.hop_across2 / c.occupancy) / scale
+        lag = s.hop_across * s.last_across / scale
         s.lag_count = min(s.lag_count + 1, _memory(s) / LONGEST_HOP)
         s.lag_var += (lag - s.lag_var) / s.lag_count
         # What an acquisition or a jolt left in the mean goes as soon as the loop is quiet again.
@@ -168,7 +182,7 @@ def _measure_lag(c: Record, s: Record) -> float:
             s.lag_var, s.lag_count = s.recent_lag, 8.0
     if s.lag_count < 8:
         return 0.0
-    chance = 5 / (s.information * LONGEST_HOP * math.sqrt(s.lag_count))
+    chance = (0.15 + 4 / math.sqrt(s.lag_count)) / (s.information * LONGEST_HOP)
     return max(float(s.lag_var - chance), 0.0)
 
 
@@ -197,7 +211,8 @@ def _set_levels(c: Record, s: Record, tables: Floats) -> None:
     noise = c.noise_var if c.noise_var > 0 else (1 - share) * s.power
     noise = max(noise, envelope.CLEANEST * carrier)
     efficiency = look_up(tables[EFFICIENCY], carrier / (carrier + noise) * last)
-    s.information = max(2 * carrier / noise * efficiency * c.occupancy / c.harmonic**2, 1e-30)
+    s.weight = s.occupancy if c.bandwidth > 0 and c.noise_var == 0 else c.occupancy
+    s.information = max(2 * carrier / noise * efficiency * s.weight / c.harmonic**2, 1e-30)
     s.kappa_per_size = 2 * math.sqrt(carrier) / noise
     s.spike_power = _SPIKE * s.power
     s.most_kappa = s.kappa_per_size * math.sqrt(s.spike_power)
@@ -219,8 +234,9 @@ def _sum_hop(s: Record, errors: Floats, sizes: Floats) -> None:
 
 @kernel
 def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
+    _measure_occupancy(c, s)
     _judge_lock(c, s, row)
-    s.excess = _measure_lag(c, s)
+    s.excess, s.last_across = _measure_lag(c, s), s.hop_across
     spike_power = s.spike_power
     if s.hop_spikes > s.hop_count:  # no spike, but a new level
         s.averaged, s.spike_power = 0.0, math.inf
@@ -229,7 +245,9 @@ def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
     elif s.hop_count >= 4:
         power = s.hop_power / s.hop_count
         spread = max(s.hop_power2 - power * s.hop_power, 0.0) / (s.hop_count - 1)
-        envelope.absorb(s, s.hop_count, power, spread, _memory(s))
+        independence = s.occupancy / c.occupancy
+        steady = c.harmonic == 1 and independence > 0.5
+        envelope.absorb(s, s.hop_count, power, spread, _memory(s), independence, steady)
         _set_levels(c, s, tables)
         _set_loop(c, s, s.log_odds > 0)
         if s.hop_spikes > 2:  # perhaps short bursts are the signal
@@ -274,7 +292,7 @@ def track(
     """
     c, s = settings[0], state[0]
     update, order, harmonic = int(c.update), int(c.order), c.harmonic
-    symbol_angle, occupancy, mixer_step = c.symbol_angle, c.occupancy, c.mixer_step
+    symbol_angle, mixer_step = c.symbol_angle, c.mixer_step
     fraction, hertz, last = 1 / harmonic, c.hertz, tables.shape[1] - 2
     errors, sizes = hop[0], hop[1]
     kappa_table, locked = tables[KAPPA], s.log_odds > 0
@@ -285,7 +303,7 @@ def track(
         process_var, information, spike_power = s.process_var, s.information, s.spike_power
         kappa_per_size, most_kappa = s.kappa_per_size, s.most_kappa
         to_slot = np.uint64(int(s.hop - s.hop_left) - begin)
-        mixer_phase, lock = s.mixer_phase, s.lock
+        mixer_phase, lock, occupancy = s.mixer_phase, s.lock, s.weight
         # Once lock is refuted, the phase is no better than a guess, whatever the loop believes.
         doubt = s.excess + UNIFORM_VAR * min(max((_UNDECIDED - s.log_odds) / 4, 0.0), 1.0)
 

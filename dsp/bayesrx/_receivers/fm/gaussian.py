@@ -5,6 +5,7 @@ import numpy as np
 from bayesrx._arrays import Floats, record
 from bayesrx._kernels import fm_gaussian as kernel
 from bayesrx._kernels.fm_levels import CARRIER, NOISE, PRESENT
+from bayesrx._kernels.fm_trust import weigh
 from bayesrx._receivers.fm.method import Link, Method, snr
 
 
@@ -22,6 +23,7 @@ class Gaussian(Method):
         delay = np.exp(-2j * np.pi * link.cycles)
         self._spectrum = drive / np.abs(1 - a1 * delay - a2 * delay**2) ** 2
         self._ahead = min(round(6 / link.band), link.hop)
+        self._work = np.empty((2, 2 * link.hop))
         self._trace = np.empty((link.hop + self._ahead, 8))
 
         self.filter = record(kernel.STATE)
@@ -31,9 +33,11 @@ class Gaussian(Method):
 
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
         link, new, old = self.link, levels[1:], levels[:-1]
-        worth = 2 * link.occupancy * np.sqrt(new[:, CARRIER]) / new[:, NOISE]
-        usual = size < 5 * np.sqrt(new[:, CARRIER] + new[:, NOISE])[:, None]  # not a spike
-        kappas = np.concatenate([self.kappa, np.where(usual, size * worth[:, None], 0).ravel()])
+        variances = np.empty_like(size)
+        for frame, out in enumerate(variances):
+            noise = new[frame, NOISE] / link.occupancy
+            weigh(size[frame], new[frame, CARRIER], noise, self._work, out)
+        kappas = np.concatenate([self.kappa, 1 / variances.ravel()])
         angles = np.concatenate([self.angle, angle.ravel()])
         self.angle[:], self.kappa[:] = angles[-link.hop :], kappas[-link.hop :]
 
