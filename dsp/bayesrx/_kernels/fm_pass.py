@@ -122,9 +122,8 @@ def linearise(
     for n in range(hop):
         noise = residual[n] * observed[n] * variance
         observed[n], smoothed[n], before = message[n] + noise - before, message[n], noise
-    seam = wrap(
-        angle[0] - residual[0] - last[0] - message[0]
-    )  # two frames' smoothers differ a little
+    # Two frames' smoothers differ a little where they meet.
+    seam = wrap(angle[0] - residual[0] - last[0] - message[0])
     observed[0] += seam if abs(seam) < 1 and max(angle_var[0], last[2]) < 1 else 0.0
     last[0], last[1], last[2] = angle[-1] - residual[-1], before, angle_var[-1]
     return variance, total / hop

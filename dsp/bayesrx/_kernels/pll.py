@@ -339,9 +339,10 @@ def track(
                 else:
                     worth = information if update == EKF else kappa
                     shrink = 1 / (1 + p00 * worth)
-                    if update == EKF and p00 < UNIFORM_VAR:  # a sine cannot find an unknown phase
-                        error = sin(error)
-                    if update == EKF:  # however wrong the amplitude given, the step is bounded
+                    if update == EKF:
+                        # A sine cannot find an unknown phase.
+                        error = sin(error) if p00 < UNIFORM_VAR else error
+                        # However wrong the amplitude given, the step is bounded.
                         kappa = min(kappa, math.pi * (1 / p00 + worth))
                     score, weight = kappa * shrink * error, worth * shrink
                 phase += p00 * score

@@ -22,10 +22,8 @@ class Audio(Stateful):
 
     def __init__(self, rate: int, edges_hz: tuple[float, float], deemphasis_us: float) -> None:
         self._deemphasis = deemphasis_us * 1e-6 * rate  # in samples
-        edges, shape = (
-            (edges_hz[0] / rate, edges_hz[1] / rate),
-            Shape(self.response, 7 * self._deemphasis),
-        )
+        edges = edges_hz[0] / rate, edges_hz[1] / rate
+        shape = Shape(self.response, 7 * self._deemphasis)
         self.filter = Resampler(Fraction(AUDIO_RATE, rate), edges, 1, shape)
         self.gain = np.zeros(1)  # the squelch's
         self.recent = np.zeros((2, _KEPT_FRAMES))
@@ -45,9 +43,8 @@ class Audio(Stateful):
         frame, inside = divmod(self.filter.made + _FRAME_ROWS // 2, _FRAME_ROWS)
         audio = self.filter.process(message[None])[0]
         first = frame - (next_frame - frames.shape[1])
-        if len(audio) and not 0 <= first * _FRAME_ROWS <= frames.shape[
-            1
-        ] * _FRAME_ROWS - inside - len(audio):
+        covered = (frames.shape[1] - first) * _FRAME_ROWS - inside
+        if len(audio) and (first < 0 or len(audio) > covered):
             raise ValueError("the receiver's counts of frames and of audio rows disagree")
         kernel.squelch(self.gain, audio, frames[1, first:], inside, _FRAME_ROWS)
         spread = np.repeat(frames[0, first:].astype(np.float32), _FRAME_ROWS)

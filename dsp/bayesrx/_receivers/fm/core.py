@@ -148,9 +148,7 @@ class Fm(Core[FmConfig]):
 
         self.level, self.offset = record(fm_levels.STATE), record(kernel.OFFSET_STATE)
         self._likeness, self._probes = float(np.sinc(link.occupancy)), np.empty(fm_levels.PROBES)
-        self.waiting = np.zeros(
-            (self.method.lag, fm_levels.COLUMNS)
-        )  # for frames still in the method
+        self.waiting = np.zeros((method.lag, fm_levels.COLUMNS))  # for frames still in the method
         first = rows_before(stream.start, self.channel.ratio)
         self.frames = Frames(self._hop, first)
         self.audio.filter.seek(first, rows_before(stream.start, self.ratio("audio")))

@@ -19,7 +19,7 @@ class Gaussian(Method):
         pole = np.exp(2 * np.pi * 0.5 * link.band * (-1 + 1j) / np.sqrt(2))  # Butterworth
         a1, a2 = 2 * pole.real, -(abs(pole) ** 2)
         drive = link.full_power * (1 + a2) * ((1 - a2) ** 2 - a1**2) / (1 - a2)
-        self._model = np.array([a1, a2, drive, 2 * np.pi * link.edge])
+        self._model = np.array([a1, a2, drive, link.widest_step])
         delay = np.exp(-2j * np.pi * link.cycles)
         self._spectrum = drive / np.abs(1 - a1 * delay - a2 * delay**2) ** 2
         self._ahead = min(round(6 / link.band), link.hop)

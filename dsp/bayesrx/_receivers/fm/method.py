@@ -29,6 +29,16 @@ class Link:
     heard: Floats  # the audio variance that a unit spectral density of the message gives at each
 
     @property
+    def spacing(self) -> float:
+        """From one of `cycles` to the next."""
+        return float(self.cycles[1] - self.cycles[0])
+
+    @property
+    def widest_step(self) -> float:
+        """The message, in radians, of a carrier at the channel's edge."""
+        return TURN * self.edge
+
+    @property
     def full_power(self) -> float:
         """The variance of a fully modulated message."""
         return (TURN * self.deviation / CREST) ** 2
@@ -41,7 +51,7 @@ class Link:
     def noise_density(self, levels: Floats) -> Floats:
         """The spectrum, at `cycles`, that small noise adds to each frame's message."""
         phase_noise = 1 / (2 * snr(levels) * self.occupancy)
-        return np.outer(phase_noise, (2 * np.sin(np.pi * self.cycles)) ** 2)
+        return np.outer(phase_noise, step_density(self.cycles))
 
     def click_density(self, levels: Floats, message: Floats) -> Floats:
         """The flat spectrum of a discriminator's wrong turns, at the rate of Rice's formula."""
@@ -62,6 +72,11 @@ class Link:
         return np.asarray(
             ((present * density + (1 - present) * self.unknown_density) * self.heard).sum(axis=1)
         )
+
+
+def step_density(cycles: Floats) -> Floats:
+    """The spectrum that white phase noise of unit variance adds to the message."""
+    return np.asarray((2 * np.sin(np.pi * cycles)) ** 2)
 
 
 def snr(levels: Floats) -> Floats:

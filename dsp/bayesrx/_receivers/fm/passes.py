@@ -9,7 +9,7 @@ from bayesrx._arrays import Floats, record
 from bayesrx._kernels import fm_branches as branches
 from bayesrx._kernels import fm_pass as kernel
 from bayesrx._kernels.elementary import TURN
-from bayesrx._receivers.fm.method import Link
+from bayesrx._receivers.fm.method import Link, step_density
 from bayesrx._state import Stateful
 
 _STRAY = 1e-3  # among impulses, the chance of one that leaves the envelope as it was
@@ -46,14 +46,13 @@ class Pass(Stateful):
         self._ahead = min(round(4 / link.band), link.hop // 2) if age else 0
         self._window = _taper(3 * link.hop, 0.15, 0.15) if age else _taper(2 * link.hop, 0.4, 0.05)
         pulse_span = math.sqrt(link.hop / link.band) / 3  # 0.6 ms narrow, 0.3 ms wide
-        limits = TURN * link.edge, tuning.closeness, tuning.unlikely, -math.log(tuning.unlikely)
+        limits = link.widest_step, tuning.closeness, tuning.unlikely, -math.log(tuning.unlikely)
         self._settings = record(kernel.SETTINGS)
         self._settings[0] = *limits, link.full_power, pulse_span, tuning.loosening
         lags = np.arange(tuning.order + 1)
-        spacing = 2 * (link.cycles[1] - link.cycles[0])
-        noise = np.cos(TURN * np.outer(lags, link.cycles)) * (2 * np.sin(np.pi * link.cycles)) ** 2
+        noise = np.cos(TURN * np.outer(lags, link.cycles)) * step_density(link.cycles)
         generic = tuning.generic * link.full_power * np.sinc(2 * link.band * lags)
-        self._priors = np.array([generic, tuning.humility * spacing * noise.sum(axis=1)])
+        self._priors = np.array([generic, tuning.humility * 2 * link.spacing * noise.sum(axis=1)])
         self._scratch = branches.new_scratch(tuning.order, tuning.branches, link.hop + self._ahead)
         self._work = np.empty((3, 3 * link.hop))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesrx._arrays import Floats
 from bayesrx._kernels import fm_polish as kernel
-from bayesrx._receivers.fm.method import Link
+from bayesrx._receivers.fm.method import Link, step_density
 from bayesrx._state import Stateful
 
 FRAMES = 4  # in a window; the first is finished when the last comes
@@ -16,18 +16,14 @@ class Polish(Stateful):
     saved = ("inputs", "noises", "sums", "variances")
 
     def __init__(self, link: Link) -> None:
-        self._hop, size = link.hop, FRAMES * link.hop
+        size = FRAMES * link.hop
         self._window = np.sin(np.pi * (np.arange(size) + 0.5) / size) * np.sqrt(2 / FRAMES)
         self._shares = (self._window**2).reshape(FRAMES, -1).mean(axis=1)
         cycles = np.fft.rfftfreq(size)
         cycles = cycles[cycles < 1.2 * link.cycles[-1]]  # the audio filter stops the rest
-        spacing = link.cycles[1] - link.cycles[0]
-        self._shapes = np.array(
-            [
-                link.hop * (2 * np.sin(np.pi * cycles)) ** 2,
-                np.interp(cycles, link.cycles, link.heard, right=0) / (spacing * size * link.hop),
-            ]
-        )
+        heard = np.interp(cycles, link.cycles, link.heard, right=0)
+        heard /= link.spacing * size * link.hop
+        self._shapes = np.array([link.hop * step_density(cycles), heard])
         self._tapered, self._power = np.empty(size, np.complex128), np.empty(len(cycles) + 2)
         self._spectrum = np.zeros(size // 2 + 1, np.complex128)
 
