@@ -1,5 +1,6 @@
 """Configs, snapshots and the public surface."""
 
+import os
 import subprocess
 import sys
 import textwrap
@@ -144,3 +145,20 @@ def test_nothing_is_compiled_after_warming_up():
     command = [sys.executable, "-c", textwrap.dedent(script)]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
+    script = """
+        import hashlib, bayesrx
+
+        for config in [{"kind": "pll"}, {"kind": "fm", "cnr_db": 2}, {"kind": "csk"}]:
+            source = bayesrx.simulate.create(config)
+            rx = bayesrx.create(source.receiver, source.sample_rate)
+            for name, rows in rx.process(source.read(48_000)[0]).items():
+                print(name, hashlib.sha256(rows.tobytes()).hexdigest())
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh = subprocess.check_output(command, env=environment, text=True)
+    assert any(tmp_path.rglob("*.nbc"))
+    assert subprocess.check_output(command, env=environment, text=True) == fresh

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayesrx._arrays import Floats
-from bayesrx._kernels.jit import step
+from bayesrx._kernels.jit import kernel
 
 _POINTS = 4096
 _WIDEST = 8.0  # the largest tabled variance
@@ -35,7 +35,7 @@ def _tables() -> tuple[Floats, Floats]:
 _BY_VARIANCE, _BY_INVERSE_CONCENTRATION = _tables()
 
 
-@step
+@kernel
 def look_up(table: Floats, position: float) -> float:
     """Interpolate at a fractional index. Anything out of range, NaN too, is held at an end."""
     position = min(position if position > 0.0 else 0.0, len(table) - 1.000001)
@@ -44,7 +44,7 @@ def look_up(table: Floats, position: float) -> float:
     return value
 
 
-@step
+@kernel
 def concentration(variance: float) -> float:
     """κ from s."""
     if variance < _SERIES:
@@ -55,7 +55,7 @@ def concentration(variance: float) -> float:
     return length * (2 + length * length)
 
 
-@step
+@kernel
 def precision(kappa: float) -> float:
     """1/s from κ."""
     if kappa > _FLATTEST:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats
-from bayesrx._kernels.jit import kernel, step
+from bayesrx._kernels.jit import kernel
 
 TURN = 2 * math.pi
 _TAN_EIGHTH = math.tan(math.pi / 8)
@@ -26,7 +26,7 @@ _COS = (  # cos(x) for |x| ≤ π, to 2e-10
 _EXP = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
 
 
-@step
+@kernel
 def _polynomial(c: tuple[float, ...], x: float) -> float:
     """Degree 7, by Estrin's scheme, whose chain of dependent steps is short."""
     square = x * x
@@ -35,32 +35,32 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
     return high * (square * square) + low
 
 
-@step
+@kernel
 def wrap(angle: float) -> float:
     """The same angle, within ±π."""
     return angle - TURN * float_round(angle * (1 / TURN))
 
 
-@step
+@kernel
 def float_round(x: float) -> float:
     """The nearest whole number."""
     nearest: float = np.rint(x)
     return nearest
 
 
-@step
+@kernel
 def sin(angle: float) -> float:
     """Sine of an angle within ±π."""
     return angle * _polynomial(_SIN, angle * angle)
 
 
-@step
+@kernel
 def cos(angle: float) -> float:
     """Cosine of an angle within ±π."""
     return _polynomial(_COS, angle * angle)
 
 
-@step
+@kernel
 def atan2(y: float, x: float) -> float:
     """The angle of x + jy; 0 at the origin."""
     across, up = abs(x), abs(y)
@@ -73,7 +73,7 @@ def atan2(y: float, x: float) -> float:
     return math.copysign(angle, y)
 
 
-@step
+@kernel
 def decay(x: float) -> float:
     """exp(−x) for x ≥ 0, to a part in 1e4 at worst; it stays at exp(−30) from there on."""
     value = _polynomial(_EXP, (x if x < 30.0 else 30.0) * (-1 / 64))

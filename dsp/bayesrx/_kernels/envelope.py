@@ -7,13 +7,13 @@ variance 2PN − N². That is linear in P, so averages still give N while the ca
 import math
 
 from bayesrx._arrays import Record
-from bayesrx._kernels.jit import step
+from bayesrx._kernels.jit import kernel
 
 FIELDS = "power spread averaged"  # mean and variance of |y|², and the samples behind them
 CLEANEST = 1e-12  # the least noise believed, as a share of the power: it keeps covariances sound
 
 
-@step
+@kernel
 def absorb(
     level: Record,
     count: float,
@@ -39,7 +39,7 @@ def absorb(
     level.spread = (1 - share) * level.spread + share * spread
 
 
-@step
+@kernel
 def carrier_share(level: Record, doubt: float) -> float:
     """C/P, moved up by `doubt` standard errors (down, if negative)."""
     if not level.power > 0:

@@ -16,7 +16,7 @@ import numpy as np
 
 from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels.elementary import TURN, decay, wrap
-from bayesrx._kernels.jit import kernel, step
+from bayesrx._kernels.jit import kernel
 from bayesrx._kernels.lanes import (
     WIDTH,
     Lanes,
@@ -107,7 +107,7 @@ def restart(
     state.heads[WEIGHT, 0], state.heads[PHASE, 0] = 1.0, phase
 
 
-@step
+@kernel
 def _advance_covariance(
     s: Scratch, order: int, t: int, slot: int, drive: float, angle_var: float
 ) -> None:
@@ -155,7 +155,7 @@ def _advance_covariance(
     )
 
 
-@step
+@kernel
 def _predict(s: Scratch, order: int, slot: int, branch: int) -> float:
     sums = splat(0.0)
     for j in range(0, order, WIDTH):
@@ -163,7 +163,7 @@ def _predict(s: Scratch, order: int, slot: int, branch: int) -> float:
     return total(sums)
 
 
-@step
+@kernel
 def _updated(
     s: Scratch, order: int, t: int, slot: int, branch: int, j: int, predicted: float, error: float
 ) -> Lanes:
@@ -174,7 +174,7 @@ def _updated(
     )
 
 
-@step
+@kernel
 def _follow(
     s: Scratch, order: int, t: int, slot: int, angle: float, mean: float, limits: Record
 ) -> bool:
@@ -195,7 +195,7 @@ def _follow(
     return True
 
 
-@step
+@kernel
 def _split(
     s: Scratch,
     order: int,
@@ -244,7 +244,7 @@ def _split(
     return count
 
 
-@step
+@kernel
 def _twin(
     heads: Floats, phase: float, message: float, by_phase: float, by_message: float, alive: int
 ) -> int:
@@ -259,7 +259,7 @@ def _twin(
     return lowest_bit(near)
 
 
-@step
+@kernel
 def _merge(
     s: Scratch, order: int, t: int, slot: int, count: int, mean: float, closeness: float
 ) -> int:

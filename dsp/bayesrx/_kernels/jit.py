@@ -3,6 +3,10 @@
 Fast-math is off, so a vectorised loop and its scalar remainder round alike and a result cannot
 depend on where a block starts. `reducing_kernel` is the exception, for sums over a fixed span.
 
+A kernel is always merged into the kernel that calls it. Otherwise a process that has just compiled
+calls the callee's own code, and one that loads the cache calls a copy optimised a second time,
+which rounds differently.
+
 Numba's disk cache misses a change to a function in another file; the Makefile clears it.
 """
 
@@ -16,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def _compile(function: F, **options: Any) -> F:
     # Kernels allocate nothing. Without Numba's runtime, a slice costs no atomic reference count.
-    options |= {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to keep a cache: a read-only install with no home folder
@@ -26,11 +30,6 @@ def _compile(function: F, **options: Any) -> F:
 def kernel(function: F) -> F:
     """Compile on first use, without the GIL, and keep the result on disk."""
     return _compile(function, fastmath=False)
-
-
-def step(function: F) -> F:
-    """A small part of a kernel's inner loop, merged into it so that the loop can vectorise."""
-    return _compile(function, fastmath=False, forceinline=True)
 
 
 def reducing_kernel(function: F) -> F:

@@ -13,7 +13,7 @@ from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels import envelope
 from bayesrx._kernels.circular import concentration, look_up, precision
 from bayesrx._kernels.elementary import TURN, atan2, cos, float_round, sin, wrap
-from bayesrx._kernels.jit import kernel, reducing_kernel, step
+from bayesrx._kernels.jit import kernel, reducing_kernel
 
 EKF, GAUSSIAN, MOMENT = range(3)
 UNIFORM_VAR = math.pi**2 / 3
@@ -186,7 +186,7 @@ def _measure_lag(c: Record, s: Record) -> float:
     return max(float(s.lag_var - chance), 0.0)
 
 
-@step
+@kernel
 def _memory(s: Record) -> float:
     return min(max(16 / (float(s.bandwidth) + 1e-9), 4096.0), 4e6)
 
