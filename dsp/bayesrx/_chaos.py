@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesrx._arrays import Array, Floats
+from bayesrx._demand import Cost
 
 _POINTS_PER_CELL = 64
+_TARGETS_PER_CELL = 4  # on average, at the most: no map is steeper than 3
 
 
 def next_state(name: str, offset: float, bit: Any, state: Any) -> Any:
@@ -46,6 +48,16 @@ class Grid(NamedTuple):
     source: Array
     target: Array
     weight: Floats
+
+
+def grid_cost(cells: int) -> Cost:
+    """Of `attractor` and `make_grid`."""
+    points = cells * _POINTS_PER_CELL
+    return Cost(
+        tables=(8 + 40 * _TARGETS_PER_CELL) * cells,
+        building=max(4.5e6, 64 * points),
+        build_seconds=0.02 + 1.3e-7 * points,
+    )
 
 
 def make_grid(name: str, offset: float, extent: Attractor, cells: int) -> Grid:

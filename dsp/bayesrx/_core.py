@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesrx._arrays import Array, Rows
 from bayesrx._config import ReceiverConfig
+from bayesrx._demand import Demand
 from bayesrx._state import Stateful
 
 
@@ -52,6 +53,11 @@ class Core(Stateful, ABC, Generic[C]):
 
     def __init__(self, config: C, stream: Stream) -> None:
         self.config, self.stream = config, stream
+
+    @classmethod
+    @abstractmethod
+    def demand(cls, config: C, stream: Stream) -> Demand:
+        """What such a core would cost, found at once. It refuses what the constructor would."""
 
     @abstractmethod
     def ratio(self, output: str) -> Fraction:

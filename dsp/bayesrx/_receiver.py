@@ -13,9 +13,9 @@ from bayesrx import _snapshot
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Rows, join
 from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
+from bayesrx._demand import BLOCK, Demand
 from bayesrx._registry import KINDS, parse
 
-_BLOCK = 1 << 16  # samples that a core sees at once, so that its scratch arrays stay in cache
 _NATIVE = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 _HELD = "held:"
 
@@ -203,8 +203,8 @@ class Receiver:
 
     def _feed(self, block: Array) -> list[Rows]:
         parts, real = [], self._core.stream.real
-        for start in range(0, len(block), _BLOCK):
-            piece = block[start : start + _BLOCK]
+        for start in range(0, len(block), BLOCK):
+            piece = block[start : start + BLOCK]
             if real and piece.dtype.kind == "c":
                 piece = np.where(_present(piece), piece.real, np.nan)
             elif not real and piece.dtype.kind != "c":
@@ -263,6 +263,22 @@ def create(
 
     At the default `sample_rate`, hertz are cycles per sample. `outputs` picks what is computed.
     """
+    return Receiver(*_checked(config, sample_rate, outputs))
+
+
+def demand(
+    config: Mapping[str, Any] | ReceiverConfig,
+    sample_rate: float = 1.0,
+    outputs: Iterable[str] | None = None,
+) -> Demand:
+    """What `create` would cost with these arguments, or its ConfigError. Nothing is built."""
+    config, stream = _checked(config, sample_rate, outputs)
+    return KINDS[config.kind].demand(config, stream)
+
+
+def _checked(
+    config: Mapping[str, Any] | ReceiverConfig, sample_rate: float, outputs: Iterable[str] | None
+) -> tuple[ReceiverConfig, Stream]:
     config = parse(config)
     core = KINDS[config.kind]
     plain = isinstance(sample_rate, numbers.Real) and not isinstance(sample_rate, bool)
@@ -274,7 +290,7 @@ def create(
     if not names or not all(isinstance(name, str) and name in core.outputs for name in names):
         raise ConfigError("outputs", outputs, f"it must list some of {', '.join(core.outputs)}")
     stream = Stream(float(sample_rate), tuple(dict.fromkeys(names)), real=not core.takes_complex)
-    return Receiver(config, stream)
+    return config, stream
 
 
 def restore(blob: bytes) -> Receiver:

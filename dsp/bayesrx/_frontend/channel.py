@@ -8,6 +8,7 @@ from pydantic import Field
 from bayesrx._arrays import Array, Singles
 from bayesrx._config import Config, ConfigError
 from bayesrx._core import Stream, rows_before
+from bayesrx._demand import BLOCK, Cost
 from bayesrx._frontend.resampler import Resampler
 from bayesrx._kernels import fir
 from bayesrx._state import Stateful
@@ -32,6 +33,25 @@ def check_frequency(field: str, hertz: float, sample_rate: float) -> None:
         )
 
 
+def _plan(
+    sample_rate: float, edges_hz: tuple[float, float], ratio: Fraction
+) -> list[tuple[Fraction, tuple[float, float]]]:
+    """Each stage's ratio and edges.
+
+    Short filters take the rate most of the way down, and leave the sharp one little to do.
+    """
+    stages, decimation = [], 1
+    flat, stop = (hertz / sample_rate for hertz in edges_hz)
+    while (factor := min(int(1 / (2 * ratio * decimation)), 32)) >= 2:
+        stages.append((Fraction(1, factor), (stop * decimation, 1 / factor - stop * decimation)))
+        decimation *= factor
+    flat, stop = flat * decimation, stop * decimation
+    if flat + stop > 1:  # the input is no wider than the channel: keep what it has
+        flat = min(flat, 0.46)
+        stop = 1 - flat
+    return [*stages, (ratio * decimation, (flat, stop))]
+
+
 class Channel(Stateful):
     """Gives complex baseband at `ratio` samples an input sample; real input keeps its amplitude.
 
@@ -49,20 +69,9 @@ class Channel(Stateful):
         steps = 2 * np.pi * self._word / _WHOLE_TURN * np.arange(fir.SPAN)
         self._table = np.array([np.cos(steps), np.sin(steps)], np.float32)
 
-        # Short filters take the rate most of the way down, and leave the sharp one little to do.
-        self.stages: list[Resampler] = []
-        flat, stop = (hertz / stream.sample_rate for hertz in edges_hz)
-        decimation = 1
-        while (factor := min(int(1 / (2 * ratio * decimation)), 32)) >= 2:
-            edges = stop * decimation, 1 / factor - stop * decimation
-            self.stages.append(Resampler(Fraction(1, factor), edges, planes=2))
-            decimation *= factor
-        flat, stop = flat * decimation, stop * decimation
-        if flat + stop > 1:  # the input is no wider than the channel: keep what it has
-            flat = min(flat, 0.46)
-            stop = 1 - flat
-        self.stages.append(Resampler(ratio * decimation, (flat, stop), planes=2))
-
+        plan = _plan(stream.sample_rate, edges_hz, ratio)
+        self.stages = [Resampler(*stage, planes=2) for stage in plan]
+        decimation = int(self.stages[-1].ratio / ratio)
         share = self.stages[-1].noise_gain() / decimation
         self.noise_bandwidth_hz = share * stream.sample_rate
         self.noise_gain = share * self._gain**2  # output noise power for unit white input
@@ -74,6 +83,15 @@ class Channel(Stateful):
             made = rows_before(stream.start, ratio) if last else rows_before(taken, stage.ratio)
             stage.seek(taken, made)
             taken = made
+
+    @staticmethod
+    def cost(sample_rate: float, edges_hz: tuple[float, float], ratio: Fraction) -> Cost:
+        cost = Cost(tables=8 * fir.SPAN, working=16 * BLOCK * (1 + float(ratio)))
+        share = 1.0
+        for stage_ratio, edges in _plan(sample_rate, edges_hz, ratio):
+            cost += Resampler.cost(stage_ratio, edges, 2, share)
+            share *= stage_ratio
+        return cost
 
     def process(self, samples: Array) -> Array:
         """Baseband, as complex64 with NaN for missing samples."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayesrx._arrays import Array, Floats, Singles
+from bayesrx._demand import BLOCK, Cost
 from bayesrx._kernels import fir
 from bayesrx._state import Stateful
 
@@ -24,12 +25,18 @@ class Shape(NamedTuple):
     reach: float  # samples either side over which that response's impulse dies away
 
 
+def _extent(edges: tuple[float, float], shape_reach: float | None) -> tuple[float, int, int]:
+    """How far a filter reaches either side, how many samples it looks ahead, and its length."""
+    skirt = edges[1] - edges[0]
+    reach = 2.55 / skirt if shape_reach is None else math.hypot(4.2 / skirt, shape_reach)
+    ahead = math.ceil(reach)
+    return reach, ahead, -(-2 * ahead // _LANES) * _LANES
+
+
 def _design(edges: tuple[float, float], phases: int, shape: Shape | None) -> tuple[Singles, int]:
     """The bank of filters, and how many samples each looks ahead."""
     cutoff, skirt = sum(edges) / 2, edges[1] - edges[0]
-    reach = 2.55 / skirt if shape is None else math.hypot(4.2 / skirt, shape.reach)
-    ahead = math.ceil(reach)
-    length = -(-2 * ahead // _LANES) * _LANES
+    reach, ahead, length = _extent(edges, shape.reach if shape else None)
     # How long before the output each tap's sample came.
     delays, ages = np.arange(phases + 1) / phases, np.arange(length - ahead - 1, -ahead - 1, -1)
     if shape is None:
@@ -65,6 +72,31 @@ class Resampler(Stateful):
         # Twice what a filter spans, so that a stream may start a little before its first sample.
         self.history = np.full((planes, 2 * self.length), np.nan, np.float32)
         self.taken = self.made = 0
+
+    @staticmethod
+    def cost(
+        ratio: Fraction,
+        edges: tuple[float, float],
+        planes: int,
+        share: float,
+        shape_reach: float | None = None,
+    ) -> Cost:
+        """Of a resampler that takes `share` samples for each of the receiver's."""
+        _, ahead, length = _extent(edges, shape_reach)
+        taps, gives = (min(ratio.numerator, _MOST_PHASES) + 1) * length, float(ratio)
+        # Near missing samples a filter is run twice; between two phases, two filters are.
+        each = planes * (1e-8 + 2e-10 * length) * (2 if ratio.numerator > _MOST_PHASES else 1)
+        tap_bytes, tap_seconds = (48, 1e-7) if shape_reach is None else (112, 2e-7)
+        return Cost(
+            tables=4 * taps,
+            state=8 * planes * length,
+            building=tap_bytes * (taps + length),
+            working=4 * planes * (share * BLOCK + 3 * length) * (1 + gives),
+            seconds_per_sample=share * (1e-9 * planes + gives * each),
+            build_seconds=1e-4 + tap_seconds * taps,
+            step_seconds=1e-5 + math.ceil(gives) * each,
+            flush_seconds=2e-5 + ahead * gives * each,
+        )
 
     def seek(self, taken: int, made: int) -> None:
         """Start at input `taken` and output `made`, with everything earlier missing."""

@@ -14,7 +14,10 @@ from bayesrx import _chaos
 from bayesrx._arrays import Array, Floats, Rows, record
 from bayesrx._config import ReceiverConfig
 from bayesrx._core import Core, Output, Stream, rows_before
+from bayesrx._demand import BLOCK, Cost, Demand
 from bayesrx._kernels import csk as kernel
+
+_BIT_OUTPUTS = frozenset(("bits", "llr"))
 
 
 class CskConfig(ReceiverConfig):
@@ -57,7 +60,7 @@ class Csk(Core[CskConfig]):
         noise_var = -1.0 if config.noise_var is None else config.noise_var
         self._settings[0] = noise_var, cell_var, config.samples_per_bit, config.lag
         self._scratch = np.empty((4, config.grid))
-        self._wants_bits = not {"bits", "llr"}.isdisjoint(stream.outputs)
+        self._wants_bits = not _BIT_OUTPUTS.isdisjoint(stream.outputs)
 
         self.noise = record(kernel.STATE)
         self.noise["noise_var"] = extent.variance + cell_var
@@ -66,13 +69,29 @@ class Csk(Core[CskConfig]):
         self.endings = np.stack([self.density] * (config.lag + 1))
         self.taken, self.decided = stream.start, rows_before(stream.start, self.ratio("bits"))
 
+    @classmethod
+    def demand(cls, config: CskConfig, stream: Stream) -> Demand:
+        cells, span = config.grid, config.samples_per_bit
+        lag = 0 if _BIT_OUTPUTS.isdisjoint(stream.outputs) else config.lag
+        step = 1e-7 + 1e-8 * cells  # over one sample, forwards or backwards
+        cost = _chaos.grid_cost(cells) + Cost(
+            tables=32 * cells,
+            state=16 * (cells * (config.lag + 2) + config.lag * span),
+            working=32 * BLOCK,
+            seconds_per_sample=step * (1 + lag),
+            step_seconds=step * (1 + lag * span),  # a bit's end sets off a backward pass
+            flush_seconds=step * span * lag * (lag + 1) / 2,  # and a flush one for each open bit
+        )
+        excess = {"grid": cells / 400, "lag": lag / 2, "samples_per_bit": span / 16 * (lag > 0)}
+        return Demand.of(cost, max(excess, key=excess.__getitem__))
+
     def verify(self) -> None:
         span = self.config.samples_per_bit
         if not -1 <= self.taken // span - self.decided <= self.config.lag:
             raise ValueError("its counts of samples and of bits disagree")
 
     def ratio(self, output: str) -> Fraction:
-        return Fraction(1, self.config.samples_per_bit if output in ("bits", "llr") else 1)
+        return Fraction(1, self.config.samples_per_bit if output in _BIT_OUTPUTS else 1)
 
     def process(self, samples: Array) -> Rows:
         count = len(samples)
@@ -89,6 +108,7 @@ class Csk(Core[CskConfig]):
 
     def flush(self) -> Rows:
         bits = range(self.decided, rows_before(self.taken, self.ratio("bits")))
+        bits = bits if self._wants_bits else range(0)
         arrays = self._settings, self._grid, self.recent, self.endings
         llr = [kernel.decide(*arrays, self.taken, bit, self._scratch) for bit in bits]
         return self._rows(np.array(llr, np.float64), np.empty(0), np.empty(0))

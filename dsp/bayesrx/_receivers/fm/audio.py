@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 
 from bayesrx._arrays import Array, Floats, Singles
+from bayesrx._demand import Cost
 from bayesrx._frontend.resampler import Resampler, Shape
 from bayesrx._kernels import fm as kernel
 from bayesrx._receivers.fm.method import FRAME_RATE
@@ -13,6 +14,15 @@ from bayesrx._state import Stateful
 AUDIO_RATE = 48_000
 _FRAME_ROWS = AUDIO_RATE // FRAME_RATE
 _KEPT_FRAMES = 3  # more than the audio filter looks ahead
+_DECAY = 7  # time constants over which the de-emphasis dies away
+
+
+def _plan(
+    rate: int, edges_hz: tuple[float, float], deemphasis_us: float
+) -> tuple[Fraction, tuple[float, float], float]:
+    """The filter's ratio and edges, and the de-emphasis in samples."""
+    edges = edges_hz[0] / rate, edges_hz[1] / rate
+    return Fraction(AUDIO_RATE, rate), edges, deemphasis_us * 1e-6 * rate
 
 
 class Audio(Stateful):
@@ -21,12 +31,16 @@ class Audio(Stateful):
     saved = ("filter", "gain", "recent")
 
     def __init__(self, rate: int, edges_hz: tuple[float, float], deemphasis_us: float) -> None:
-        self._deemphasis = deemphasis_us * 1e-6 * rate  # in samples
-        edges = edges_hz[0] / rate, edges_hz[1] / rate
-        shape = Shape(self.response, 7 * self._deemphasis)
-        self.filter = Resampler(Fraction(AUDIO_RATE, rate), edges, 1, shape)
+        ratio, edges, self._deemphasis = _plan(rate, edges_hz, deemphasis_us)
+        self.filter = Resampler(ratio, edges, 1, Shape(self.response, _DECAY * self._deemphasis))
         self.gain = np.zeros(1)  # the squelch's
         self.recent = np.zeros((2, _KEPT_FRAMES))
+
+    @staticmethod
+    def cost(rate: int, edges_hz: tuple[float, float], deemphasis_us: float, share: float) -> Cost:
+        """`share` is the message's samples for each of the receiver's."""
+        ratio, edges, deemphasis = _plan(rate, edges_hz, deemphasis_us)
+        return Resampler.cost(ratio, edges, 1, share, _DECAY * deemphasis)
 
     def response(self, cycles: Floats) -> Array:
         """From message to audio. It undoes the droop and the half-sample delay of a difference of

@@ -14,6 +14,7 @@ from pydantic import Field, field_validator
 from bayesrx._arrays import Array, Rows, record
 from bayesrx._config import ConfigError, ReceiverConfig
 from bayesrx._core import Core, Output, Stream, rows_before
+from bayesrx._demand import BLOCK, Cost, Demand
 from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
 from bayesrx._kernels import fm as kernel
 from bayesrx._kernels import fm_levels
@@ -30,6 +31,7 @@ _METHODS: dict[str, type[Method]] = {
     "gaussian": Gaussian,
     "discriminator": Discriminator,
 }
+_LEVEL_OUTPUTS = frozenset(("cnr_db", "squelch"))  # these need no demodulation
 _LOWEST_RATE, _RATE_STEP = 8_000, 2_000
 
 
@@ -74,6 +76,30 @@ class FmConfig(ReceiverConfig):
         return value
 
 
+class _Plan:
+    """The rates and widths that follow from a config, which is checked against the input's rate."""
+
+    def __init__(self, config: FmConfig, sample_rate: float) -> None:
+        mode, channel = MODES[config.mode], config.channel or ChannelConfig()
+        self.mode, self.method, self.offset_hz = mode, _METHODS[config.method], channel.offset_hz
+        self.deviation_hz = config.deviation_hz or mode.deviation_hz
+        given = config.deemphasis_us
+        self.deemphasis_us = mode.deemphasis_us if given is None else given
+        self.width = width = channel.bandwidth_hz or 2 * (self.deviation_hz + mode.band_hz)
+        if sample_rate < _LOWEST_RATE:
+            rule = f"`fm` needs the real rate, {_LOWEST_RATE:,} samples a second or more"
+            raise ConfigError("sample_rate", sample_rate, rule)
+        if not 1_000 <= width <= 2e6:
+            raise ConfigError("channel.bandwidth_hz", width, "it must be from 1,000 to 2,000,000")
+        check_frequency("channel.offset_hz", channel.offset_hz, sample_rate)
+
+        self.edges_hz = width / 2, SKIRT * width / 2
+        self.input_rate = Fraction(sample_rate).limit_denominator(1_000)
+        least = max(self.method.oversampling * width, 3 * mode.band_hz)
+        self.rate = _RATE_STEP * math.ceil(least / _RATE_STEP)
+        self.hop, self.ratio = self.rate // FRAME_RATE, self.rate / self.input_rate
+
+
 class Frames(Stateful):
     """Cuts baseband into frames. Frame f is centred on sample f·hop."""
 
@@ -111,39 +137,26 @@ class Fm(Core[FmConfig]):
 
     def __init__(self, config: FmConfig, stream: Stream) -> None:
         super().__init__(config, stream)
-        mode, channel = MODES[config.mode], config.channel or ChannelConfig()
-        deviation_hz = config.deviation_hz or mode.deviation_hz
-        width = channel.bandwidth_hz or 2 * (deviation_hz + mode.band_hz)
-        if stream.sample_rate < _LOWEST_RATE:
-            rule = f"`fm` needs the real rate, {_LOWEST_RATE:,} samples a second or more"
-            raise ConfigError("sample_rate", stream.sample_rate, rule)
-        if not 1_000 <= width <= 2e6:
-            raise ConfigError("channel.bandwidth_hz", width, "it must be from 1,000 to 2,000,000")
-        check_frequency("channel.offset_hz", channel.offset_hz, stream.sample_rate)
-
-        method = _METHODS[config.method]
-        rate = _RATE_STEP * math.ceil(
-            max(method.oversampling * width, 3 * mode.band_hz) / _RATE_STEP
-        )
-        self._input_rate = Fraction(stream.sample_rate).limit_denominator(1_000)
-        self._rate, self._hop, self._offset_hz = rate, rate // FRAME_RATE, channel.offset_hz
-        self._scale = rate / (TURN * deviation_hz)
-        edges = width / 2, SKIRT * width / 2
-        self.channel = Channel(stream, channel.offset_hz, edges, rate / self._input_rate)
-        self._cnr_per_snr = self.channel.noise_bandwidth_hz / width
+        plan = _Plan(config, stream.sample_rate)
+        mode, method, rate = plan.mode, plan.method, plan.rate
+        self._input_rate = plan.input_rate
+        self._demodulates = not _LEVEL_OUTPUTS.issuperset(stream.outputs)
+        self._rate, self._hop, self._offset_hz = rate, plan.hop, plan.offset_hz
+        self._scale = rate / (TURN * plan.deviation_hz)
+        self.channel = Channel(stream, plan.offset_hz, plan.edges_hz, plan.ratio)
+        self._cnr_per_snr = self.channel.noise_bandwidth_hz / plan.width
         self._squelch = 0.0
         if config.squelch_db is not None:
             self._squelch = 10 ** (config.squelch_db / 10) / self._cnr_per_snr
-        deemphasis_us = mode.deemphasis_us if config.deemphasis_us is None else config.deemphasis_us
-        self.audio = Audio(rate, mode.audio_edges_hz, deemphasis_us)
+        self.audio = Audio(rate, mode.audio_edges_hz, plan.deemphasis_us)
 
         top = (0.6 * mode.audio_edges_hz[0] + 0.4 * mode.audio_edges_hz[1]) / rate
         cycles = top * (np.arange(32) + 0.5) / 32
         heard = np.abs(self._scale * self.audio.response(cycles)) ** 2 * (2 * top / 32)
-        band, deviation = mode.band_hz / rate, deviation_hz / rate
-        link = Link(
-            self._hop, band, deviation, edges[0] / rate, self.channel.occupancy, cycles, heard
+        band, deviation, edge = (
+            hertz / rate for hertz in (mode.band_hz, plan.deviation_hz, plan.edges_hz[0])
         )
+        link = Link(self._hop, band, deviation, edge, self.channel.occupancy, cycles, heard)
         self.method = method(link)
 
         self.level, self.offset = record(fm_levels.STATE), record(kernel.OFFSET_STATE)
@@ -153,6 +166,29 @@ class Fm(Core[FmConfig]):
         self.frames = Frames(self._hop, first)
         self.audio.filter.seek(first, rows_before(stream.start, self.ratio("audio")))
         self.reported = rows_before(stream.start, self.ratio("cnr_db"))
+
+    @classmethod
+    def demand(cls, config: FmConfig, stream: Stream) -> Demand:
+        plan = _Plan(config, stream.sample_rate)
+        hop, share = plan.hop, float(plan.ratio)
+        method = plan.method.cost(hop, plan.mode.band_hz / plan.rate)
+        audio = Audio.cost(plan.rate, plan.mode.audio_edges_hz, plan.deemphasis_us, share)
+        frame = 2e-6 + 2e-8 * hop
+        if not _LEVEL_OUTPUTS.issuperset(stream.outputs):
+            frame += method.step_seconds
+        whole_frame = frame + audio.seconds_per_sample * hop / share
+        last_frames = plan.method.lag + 4  # the padding, and what the channel held back
+        frames = Cost(
+            state=8 * hop,
+            working=88 * (BLOCK * share + last_frames * hop),
+            seconds_per_sample=frame * share / hop,
+            step_seconds=1e-4 + whole_frame - method.step_seconds,
+            flush_seconds=last_frames * whole_frame,
+        )
+        cost = Channel.cost(stream.sample_rate, plan.edges_hz, plan.ratio) + frames + method + audio
+        if config.channel and config.channel.bandwidth_hz:
+            return Demand.of(cost, "channel.bandwidth_hz")
+        return Demand.of(cost, "deviation_hz" if config.deviation_hz else "sample_rate")
 
     def ratio(self, output: str) -> Fraction:
         return (AUDIO_RATE if output.startswith("audio") else FRAME_RATE) / self._input_rate
@@ -192,7 +228,7 @@ class Fm(Core[FmConfig]):
             "cnr_db": 10 * np.log10(snr * self._cnr_per_snr),
             "squelch": levels[new, fm_levels.OPEN].astype(np.uint8),
         }
-        if any(name not in rows for name in self.stream.outputs):
+        if self._demodulates:
             message, variance = self.method.demodulate(angle, size, levels)
             centred, offsets = np.empty(message.shape, np.float32), np.empty(count)
             kernel.remove_offset(self.offset, message, levels, self._scale, centred, offsets)

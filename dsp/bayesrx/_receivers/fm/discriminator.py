@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesrx._arrays import Floats
+from bayesrx._demand import Cost
 from bayesrx._kernels import fm as kernel
 from bayesrx._receivers.fm.method import Link, Method
 
@@ -15,6 +16,10 @@ class Discriminator(Method):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         self.last = np.zeros(2)
+
+    @classmethod
+    def cost(cls, hop: int, band: float) -> Cost:
+        return Cost(step_seconds=1e-8 * hop)
 
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
         message = np.empty_like(angle)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesrx._arrays import Floats, record
+from bayesrx._demand import Cost
 from bayesrx._kernels import fm_gaussian as kernel
 from bayesrx._kernels.fm_levels import CARRIER, NOISE, PRESENT
 from bayesrx._kernels.fm_trust import weigh
@@ -30,6 +31,10 @@ class Gaussian(Method):
         self.filter["p00"] = 1e3
         self.filter["p11"] = self.filter["p22"] = link.full_power
         self.angle, self.kappa = np.zeros((2, link.hop))  # the frame not yet demodulated
+
+    @classmethod
+    def cost(cls, hop: int, band: float) -> Cost:
+        return Cost(tables=160 * hop, state=16 * hop, step_seconds=1.5e-5 + 7e-8 * hop)
 
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
         link, new, old = self.link, levels[1:], levels[:-1]

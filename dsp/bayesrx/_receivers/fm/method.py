@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from bayesrx._arrays import Floats
+from bayesrx._demand import Cost
 from bayesrx._kernels.elementary import TURN
 from bayesrx._kernels.fm_levels import CARRIER, NOISE, PRESENT
 from bayesrx._state import Stateful
@@ -94,6 +95,11 @@ class Method(Stateful, ABC):
 
     def __init__(self, link: Link) -> None:
         self.link = link
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, hop: int, band: float) -> Cost:
+        """What it keeps, and in `step_seconds` its time for one frame. The rest follows."""
 
     @abstractmethod
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ from math import inf
 import numpy as np
 
 from bayesrx._arrays import Floats, record
+from bayesrx._demand import Cost
 from bayesrx._kernels import fm_pass as kernel
 from bayesrx._kernels.fm_levels import CARRIER, HEARD, NOISE, PRESENT
 from bayesrx._kernels.fm_trust import UNSEEN
@@ -41,18 +42,22 @@ _MEAN_FRAMES = 50
 _POLISH_SHARE, _PER_DOUBT = 0.92, 28.0
 
 
+def _tunings(band: float) -> tuple[Tuning, ...]:
+    return _WIDE if band < 0.11 else _NARROW  # wide: samples come much faster than the message
+
+
 class Mixture(Method):
     lag = _LAST + polish.FRAMES - 1
     saved = ("recent", "passes", "polish", "found", "doubts", "memory", "last")
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        wide = link.band < 0.11  # the samples come much faster than the message changes
-        self._guess_span = (0.25 if wide else 0.12) / link.band
+        tunings = _tunings(link.band)
+        self._guess_span = (0.25 if tunings is _WIDE else 0.12) / link.band
         self._work = np.empty((2, 2 * link.hop))
         self._flat = float(link.heard.sum())
 
-        self.passes = [Pass(link, tuning) for tuning in (_WIDE if wide else _NARROW)]
+        self.passes = [Pass(link, tuning) for tuning in tunings]
         self.polish = polish.Polish(link)
         self.recent = np.zeros((kernel.ROWS, (self.lag + 2) * link.hop))
         self.recent[kernel.ANGLE_VAR] = UNSEEN
@@ -60,6 +65,12 @@ class Mixture(Method):
         self.doubts = np.zeros(polish.FRAMES)  # of the frames in the polish
         self.memory = record("mean frames hang kept")
         self.last = np.zeros(3)
+
+    @classmethod
+    def cost(cls, hop: int, band: float) -> Cost:
+        state = 8 * hop * (kernel.ROWS * (cls.lag + 2) + 3 * polish.FRAMES)
+        own = Cost(tables=224 * hop, state=state, step_seconds=4e-5 + 1e-7 * hop)
+        return sum((Pass.cost(hop, band, tuning) for tuning in _tunings(band)), own)
 
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
         link, message, variance = self.link, np.empty_like(angle), np.empty(len(angle))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesrx._arrays import Floats, record
+from bayesrx._demand import Cost
 from bayesrx._kernels import fm_branches as branches
 from bayesrx._kernels import fm_pass as kernel
 from bayesrx._kernels.elementary import TURN
@@ -34,6 +35,10 @@ def _taper(length: int, rise: float, fall: float) -> Floats:
     return np.asarray(window / np.sqrt((window**2).sum()))
 
 
+def _ahead(hop: int, band: float, tuning: Tuning) -> int:
+    return min(round(4 / band), hop // 2) if tuning.age else 0
+
+
 class Pass(Stateful):
     """It sees the frame before its own, and the one after if that has come."""
 
@@ -43,7 +48,7 @@ class Pass(Stateful):
         self.age = age = tuning.age
         self._hop, self._order = link.hop, tuning.order
         self._least, self._most = (10 ** (db / 10) for db in tuning.snr_db)
-        self._ahead = min(round(4 / link.band), link.hop // 2) if age else 0
+        self._ahead = _ahead(link.hop, link.band, tuning)
         self._window = _taper(3 * link.hop, 0.15, 0.15) if age else _taper(2 * link.hop, 0.4, 0.05)
         pulse_span = math.sqrt(link.hop / link.band) / 3  # 0.6 ms narrow, 0.3 ms wide
         limits = link.widest_step, tuning.closeness, tuning.unlikely, -math.log(tuning.unlikely)
@@ -59,6 +64,16 @@ class Pass(Stateful):
         self._filter = branches.new_filter(tuning.order, tuning.branches)
         self.cov, self.heads, self.rings = self._filter
         self.steps = 0  # frames in a row that it has filtered
+
+    @staticmethod
+    def cost(hop: int, band: float, tuning: Tuning) -> Cost:
+        order, kept, samples = tuning.order, tuning.branches, hop + _ahead(hop, band, tuning)
+        state = 8 * order * (order + kept + 2)
+        return Cost(
+            tables=96 * hop + (28 + 16 * order + 28 * kept) * samples + 2 * state + 8_000,
+            state=state,
+            step_seconds=1e-5 + samples * (3e-10 * order**2 + 3e-8 * kept),
+        )
 
     def serves(self, snr: float) -> bool:
         return bool(self._least <= snr < self._most)

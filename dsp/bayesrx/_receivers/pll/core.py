@@ -6,8 +6,9 @@ white noise drives the last of them.
 """
 
 import math
+from dataclasses import replace
 from fractions import Fraction
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -15,6 +16,7 @@ from pydantic import Field, ValidationInfo, field_validator
 from bayesrx._arrays import Array, Rows, record
 from bayesrx._config import ConfigError, ReceiverConfig
 from bayesrx._core import Core, Output, Stream, rows_before
+from bayesrx._demand import BLOCK, Cost, Demand
 from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
 from bayesrx._kernels import pll as kernel
 from bayesrx._kernels.elementary import TURN, polar
@@ -60,6 +62,55 @@ class PllConfig(ReceiverConfig):
         return value
 
 
+class _FrontEnd(NamedTuple):
+    """The arguments of the `Channel` before the loop."""
+
+    offset_hz: float
+    edges_hz: tuple[float, float]
+    ratio: Fraction
+
+
+def _tune(config: PllConfig, stream: Stream) -> tuple[float, _FrontEnd | None]:
+    """The frequency to start from, and the filter before the loop if one is needed."""
+    rate, channel = stream.sample_rate, config.channel or ChannelConfig()
+    start_hz = channel.offset_hz if config.frequency_hz is None else config.frequency_hz
+    check_frequency("channel.offset_hz", channel.offset_hz, rate)
+    check_frequency("frequency_hz", start_hz, rate)
+    if width := channel.bandwidth_hz:
+        if not rate * _NARROWEST <= width <= rate:
+            rule = f"it must be from {rate * _NARROWEST:g} to the sample rate, {rate:g}"
+            raise ConfigError("channel.bandwidth_hz", width, rule)
+        if abs(start_hz - channel.offset_hz) > width / 2:
+            rule = f"it must lie in the channel, {channel.offset_hz:g} ± {width / 2:g}"
+            raise ConfigError("frequency_hz", start_hz, rule)
+        ratio = Fraction(1, max(int(rate / (1.25 * width)), 1))
+        return start_hz, _FrontEnd(channel.offset_hz, (width / 2, SKIRT * width / 2), ratio)
+    if not stream.real:
+        return start_hz, None
+    # Keep one half of the spectrum, with edges sharp enough to stay clear of the carrier.
+    clear = min(abs(start_hz), rate / 2 - abs(start_hz)) - config.search_hz
+    margin = rate / 32 if clear > 0 else rate / 256
+    while clear > 0 and margin > max(clear / 2, rate / 1024):
+        margin /= 2
+    edges = rate / 4 - margin, rate / 4 + margin
+    return start_hz, _FrontEnd(math.copysign(rate / 4, start_hz), edges, Fraction(1))
+
+
+def _width(config: PllConfig, sample_rate: float, ratio: Fraction) -> tuple[float, float, float]:
+    """The kernel's `bandwidth` and `process_var`, of which one is 0, and its `least_information`:
+    a sample's worth on a carrier that the loop can only just hold."""
+    if config.process_var is not None:
+        steps, harmonic = 2 * config.order - 1, _HARMONICS[config.modulation]
+        process_var = config.process_var * harmonic**2 / float(ratio) ** steps
+        return 0.0, process_var, min(max(2 * process_var ** (1 / steps), 1e-5), 0.5)
+    row_rate = float(sample_rate * ratio)
+    bandwidth = (config.loop_bandwidth_hz or row_rate / 500) / row_rate
+    if not _NARROWEST <= bandwidth <= _WIDEST:
+        rule = f"it must be from {_NARROWEST * row_rate:g} to {_WIDEST * row_rate:g}"
+        raise ConfigError("loop_bandwidth_hz", config.loop_bandwidth_hz, rule)
+    return bandwidth, 0.0, 4 * bandwidth
+
+
 class Pll(Core[PllConfig]):
     config_type = PllConfig
     outputs: ClassVar = {
@@ -75,17 +126,13 @@ class Pll(Core[PllConfig]):
 
     def __init__(self, config: PllConfig, stream: Stream) -> None:
         super().__init__(config, stream)
-        offset_hz = config.channel.offset_hz if config.channel else 0.0
-        start_hz = offset_hz if config.frequency_hz is None else config.frequency_hz
-        self._start_hz = start_hz
-        check_frequency("channel.offset_hz", offset_hz, stream.sample_rate)
-        check_frequency("frequency_hz", start_hz, stream.sample_rate)
-        self.channel, mixer_hz = self._front_end(start_hz)
+        self._start_hz, front = _tune(config, stream)
+        self.channel = Channel(stream, *front) if front else None
         self._ratio = self.channel.ratio if self.channel else Fraction(1)
         self.row = rows_before(stream.start, self._ratio)
 
         self._tables = design.harmonic_tables(_HARMONICS[config.modulation])
-        self._settings = self._kernel_settings(start_hz, mixer_hz)
+        self._settings = self._kernel_settings(self._start_hz, front.offset_hz if front else 0.0)
         self.loop = record(kernel.STATE)
         self.hop = np.full((2, kernel.LONGEST_HOP), -1.0)
         kernel.start(self._settings, self.loop)
@@ -96,30 +143,20 @@ class Pll(Core[PllConfig]):
             self.search = CarrierSearch(self._settings, reach, c["least_information"] / 4)
         self._unpicked = {name: np.empty(0, out.dtype) for name, out in self.outputs.items()}
 
-    def _front_end(self, start_hz: float) -> tuple[Channel | None, float]:
-        """The filter before the loop, if one is needed, and the frequency that it moves to zero."""
-        rate, channel = self.stream.sample_rate, self.config.channel
-        if channel and (width := channel.bandwidth_hz):
-            if not rate * _NARROWEST <= width <= rate:
-                rule = f"it must be from {rate * _NARROWEST:g} to the sample rate, {rate:g}"
-                raise ConfigError("channel.bandwidth_hz", width, rule)
-            if abs(start_hz - channel.offset_hz) > width / 2:
-                rule = f"it must lie in the channel, {channel.offset_hz:g} ± {width / 2:g}"
-                raise ConfigError("frequency_hz", start_hz, rule)
-            ratio = Fraction(1, max(int(rate / (1.25 * width)), 1))
-            edges = width / 2, SKIRT * width / 2
-            return Channel(self.stream, channel.offset_hz, edges, ratio), channel.offset_hz
-        if not self.stream.real:
-            return None, 0.0
-        # Keep one half of the spectrum, with edges sharp enough to stay clear of the carrier.
-        clear = min(abs(start_hz), rate / 2 - abs(start_hz)) - self.config.search_hz
-        margin = rate / 32 if clear > 0 else rate / 256
-        while clear > 0 and margin > max(clear / 2, rate / 1024):
-            margin /= 2
-        middle = math.copysign(rate / 4, start_hz)
-        return Channel(
-            self.stream, middle, (rate / 4 - margin, rate / 4 + margin), Fraction(1)
-        ), middle
+    @classmethod
+    def demand(cls, config: PllConfig, stream: Stream) -> Demand:
+        front = _tune(config, replace(stream, real=True))[1]  # real input costs the more
+        ratio = front.ratio if front else Fraction(1)
+        share, least_information = float(ratio), _width(config, stream.sample_rate, ratio)[2]
+        cost = design.cost(_HARMONICS[config.modulation])
+        cost += Cost(working=16 * BLOCK * share, seconds_per_sample=8e-8 * share)
+        if front:
+            cost += Channel.cost(stream.sample_rate, front.edges_hz, ratio)
+        if config.order > 1 or config.search_hz:
+            cost += CarrierSearch.cost(least_information / 4, share)
+        if config.channel and config.channel.bandwidth_hz:
+            return Demand.of(cost, "channel.bandwidth_hz")
+        return Demand.of(cost, "loop_bandwidth_hz" if config.process_var is None else "process_var")
 
     def _kernel_settings(self, start_hz: float, mixer_hz: float) -> Array:
         config, settings = self.config, record(kernel.SETTINGS)
@@ -136,18 +173,10 @@ class Pll(Core[PllConfig]):
             noise_var = config.noise_var * (self.channel.noise_gain if self.channel else 1.0)
             c["noise_var"] = max(noise_var, CLEANEST * c["amplitude"] ** 2, 1e-100)
 
-        # `least_information` is a sample's worth on a carrier that the loop can only just hold.
-        if config.process_var is not None:
-            steps = 2 * config.order - 1
-            c["process_var"] = config.process_var * harmonic**2 / float(self._ratio) ** steps
-            c["least_information"] = min(max(2 * c["process_var"] ** (1 / steps), 1e-5), 0.5)
-        else:
-            c["bandwidth"] = (config.loop_bandwidth_hz or row_rate / 500) / row_rate
-            if not _NARROWEST <= c["bandwidth"] <= _WIDEST:
-                rule = f"it must be from {_NARROWEST * row_rate:g} to {_WIDEST * row_rate:g}"
-                raise ConfigError("loop_bandwidth_hz", config.loop_bandwidth_hz, rule)
+        width = _width(config, self.stream.sample_rate, self._ratio)
+        c["bandwidth"], c["process_var"], c["least_information"] = width
+        if c["bandwidth"]:
             c["process_per_noise"] = design.process_per_noise(c["bandwidth"], config.order)
-            c["least_information"] = 4 * c["bandwidth"]
         c["least_share"] = design.share_for(c["least_information"] / c["occupancy"], harmonic)
         return settings
 

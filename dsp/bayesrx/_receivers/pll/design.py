@@ -6,8 +6,16 @@ import numpy as np
 from scipy import optimize, special
 
 from bayesrx._arrays import Floats
+from bayesrx._demand import Cost
 
 _POINTS = 1024
+
+
+def cost(harmonic: int) -> Cost:
+    """Of the functions below, the first time that they are called."""
+    if harmonic == 1:
+        return Cost(tables=24 * _POINTS, build_seconds=1e-3)
+    return Cost(tables=24 * _POINTS, building=12_000 * _POINTS, build_seconds=0.15)
 
 
 def noise_bandwidth(ratio: float, order: int) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from bayesrx._arrays import Array, Floats
+from bayesrx._demand import Cost
 from bayesrx._kernels import pll as kernel
 from bayesrx._state import Stateful
 
@@ -14,6 +15,12 @@ _TURN = 2 * math.pi
 _FIRST_LOOK, _LEAST_SUMS, _MOST_SUMS = 256, 1024, 32_768
 _PULL_IN = 5  # loop bandwidths either side that are searched even with no `search_hz`
 _FALSE_ALARM = 1e-5  # a look
+
+
+def _size(bandwidth: float) -> tuple[float, int]:
+    """The rows in which the weakest signal stands clear of the noise, and the sums to hold them."""
+    wanted = 8 / bandwidth
+    return wanted, min(max(1 << math.ceil(math.log2(wanted)), _LEAST_SUMS), _MOST_SUMS)
 
 
 class CarrierSearch(Stateful):
@@ -29,13 +36,25 @@ class CarrierSearch(Stateful):
         self._settings, self._reach = settings, reach
         self._harmonic = float(settings["harmonic"][0])
         self._start = float(settings["start_frequency"][0])
-        wanted = 8 / bandwidth  # rows in which such a signal stands clear of the noise
-        size = min(max(1 << math.ceil(math.log2(wanted)), _LEAST_SUMS), _MOST_SUMS)
+        wanted, size = _size(bandwidth)
         widest = 2 * reach + _PULL_IN * _TURN * self._harmonic * bandwidth
         can_sum = settings["bandwidth"][0] > 0  # or else the loop's width follows the signal
         self._span = max(min(math.ceil(wanted / size), int(2 / widest)), 1) if can_sum else 1
         self.sums = np.zeros(size, np.complex128)
         self.filled = self.wait = self.failures = 0
+
+    @staticmethod
+    def cost(bandwidth: float, share: float) -> Cost:
+        """Of a search that takes `share` rows for each input sample."""
+        size = _size(bandwidth)[1]
+        look = 1e-4 + 6e-8 * size
+        return Cost(
+            tables=20 * size,  # the windows
+            state=16 * size,
+            working=160 * size,
+            seconds_per_sample=share * look / size,
+            step_seconds=look,
+        )
 
     def verify(self) -> None:
         if self.filled >= len(self.sums) * self._span:

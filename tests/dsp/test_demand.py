@@ -1,0 +1,141 @@
+"""A config's cost is known before it is built. Its seconds are checked by hand, not here."""
+
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import bayesrx
+from bayesrx import _chaos
+from bayesrx._demand import BLOCK
+from bayesrx._receiver import demand
+from bayesrx._receivers.pll import design, search
+from signals import noise
+
+
+def width(hertz):
+    return {"channel": {"bandwidth_hz": hertz}}
+
+
+CONFIGS = {
+    "pll": ({"kind": "pll"}, 48_000),
+    "pll-sharp": ({"kind": "pll", "order": 1, "frequency_hz": 10}, 48_000),
+    "pll-slow": ({"kind": "pll", "loop_bandwidth_hz": 1e-4, "search_hz": 2e4}, 48_000),
+    "pll-qpsk": ({"kind": "pll", "modulation": "qpsk", "process_var": 0}, 48_000),
+    "pll-narrowest": ({"kind": "pll", **width(1.1e-3)}, 1e6),
+    "fm": ({"kind": "fm"}, 48_000),
+    "fm-wide": ({"kind": "fm", "mode": "wide"}, 1_024_000),
+    "fm-fastest": ({"kind": "fm"}, 1e12),
+    "fm-slowest": ({"kind": "fm", "method": "discriminator"}, 8_000),
+    "fm-upsampled": ({"kind": "fm", "method": "gaussian", **width(1e5)}, 8_000),
+    "fm-widest": ({"kind": "fm", "deemphasis_us": 1_000, **width(2e6)}, 3_000_001),
+    "fm-sharpest": ({"kind": "fm", "mode": "wide", **width(1_000)}, 183_001),
+    "csk": ({"kind": "csk"}, 1),
+    "csk-fine": ({"kind": "csk", "grid": 16_384}, 1),
+    "csk-long": ({"kind": "csk", "grid": 16, "lag": 64, "samples_per_bit": 4_096}, 1),
+    "csk-largest": ({"kind": "csk", "grid": 16_384, "lag": 64, "samples_per_bit": 4_096}, 1),
+}
+
+
+@pytest.fixture(scope="module")
+def traced():
+    bayesrx.warm_up()
+    tracemalloc.start()
+    yield
+    tracemalloc.stop()
+
+
+def measure(config, rate, samples):
+    """The most bytes ever in use, apart from rows, and the most held between calls."""
+    for cached in (_chaos.attractor, design.harmonic_tables, search._window):
+        cached.cache_clear()
+    gc.collect()
+    before, peaks, held = tracemalloc.get_traced_memory()[0], [], []
+
+    def note(rows):
+        given = sum(each.nbytes for each in rows.values())
+        peaks.append(tracemalloc.get_traced_memory()[1] - before - given)
+        rows.clear()
+        gc.collect()
+        held.append(tracemalloc.get_traced_memory()[0] - before)
+        tracemalloc.reset_peak()
+
+    tracemalloc.reset_peak()
+    rx = bayesrx.create(config, rate)
+    note({})
+    note(rx.process(samples))
+    rx.snapshot()
+    note({})
+    if config["kind"] != "csk":  # whose flush allocates nothing, and may take hours
+        note(rx.flush())
+    return max(peaks), max(held)
+
+
+@pytest.mark.parametrize(("config", "rate"), CONFIGS.values(), ids=CONFIGS)
+def test_memory_is_an_upper_bound_and_a_near_one(traced, config, rate):
+    wanted = demand(config, rate)
+    samples = 1 + noise(BLOCK if config.get("grid", 0) < 1_000 else 100, 0.5)
+    signals = [samples.real] if config["kind"] == "csk" else [samples.real, samples]
+    peak, held = np.max([measure(config, rate, each) for each in signals], axis=0)
+    assert peak <= wanted.memory <= 4 * peak
+    assert held <= wanted.resident <= 2 * held + 100_000
+
+
+def test_the_largest_demands_are_found_without_a_large_array(traced):
+    for config, rate in [*CONFIGS.values(), ({"kind": "fm", **width(2e6)}, 8_000)]:
+        tracemalloc.reset_peak()
+        before = tracemalloc.get_traced_memory()[0]
+        wanted = demand(config, rate)
+        assert tracemalloc.get_traced_memory()[1] - before < 50_000
+        assert 0 < wanted.step_seconds <= wanted.burst_seconds
+        assert wanted.seconds_per_sample > 0
+
+
+@pytest.mark.parametrize(
+    ("config", "field"),
+    [
+        ({"kind": "csk", "grid": 16_384, "lag": 2}, "grid"),
+        ({"kind": "csk", "lag": 64}, "lag"),
+        ({"kind": "csk", "lag": 4, "samples_per_bit": 4_096}, "samples_per_bit"),
+        ({"kind": "csk", "samples_per_bit": 4_096}, "grid"),
+        ({"kind": "fm", **width(2e6)}, "channel.bandwidth_hz"),
+        ({"kind": "fm", "deviation_hz": 5e5}, "deviation_hz"),
+        ({"kind": "fm", "mode": "wide"}, "sample_rate"),
+        ({"kind": "pll", "loop_bandwidth_hz": 1e-4}, "loop_bandwidth_hz"),
+    ],
+)
+def test_the_setting_to_blame(config, field):
+    assert demand(config, 8_000).field == field
+
+
+@pytest.mark.parametrize(
+    ("config", "output"), [({"kind": "csk", "lag": 9}, "state"), ({"kind": "fm"}, "cnr_db")]
+)
+def test_work_for_unpicked_outputs_is_not_counted(config, output):
+    every, one = demand(config, 48_000), demand(config, 48_000, [output])
+    assert one.seconds_per_sample < every.seconds_per_sample / 2
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ({"kind": "other"},),
+        ({"kind": "csk", "grid": 3},),
+        ({"kind": "csk"}, 0),
+        ({"kind": "csk"}, 1, ["audio"]),
+        ({"kind": "fm"}, 7_999),
+        ({"kind": "fm", **width(3e6)}, 48_000),
+        ({"kind": "fm", "channel": {"offset_hz": 30e3}}, 48_000),
+        ({"kind": "pll", "frequency_hz": 0.6},),
+        ({"kind": "pll", "loop_bandwidth_hz": 0.5},),
+        ({"kind": "pll", **width(2)},),
+        ({"kind": "pll", "frequency_hz": 0.2, **width(0.1)},),
+    ],
+)
+def test_it_refuses_what_create_refuses(arguments):
+    with pytest.raises(bayesrx.ConfigError) as expected:
+        bayesrx.create(*arguments)
+    with pytest.raises(bayesrx.ConfigError) as caught:
+        demand(*arguments)
+    assert caught.value.args == expected.value.args
