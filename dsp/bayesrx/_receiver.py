@@ -124,16 +124,22 @@ class Receiver:
         """Change some settings in mid-stream. No row is lost or repeated.
 
         Estimates carry over, unless the change alters the filter's structure. A change to an
-        output's rate is refused, and a refusal leaves the receiver as it was.
+        output's rate is refused, and a refusal leaves the receiver as it was. So do changes that
+        leave the config equal, which makes a repeated call harmless.
         """
         if changes.get("kind", self.config.kind) != self.config.kind:
             raise ConfigError("kind", changes["kind"], "a running receiver keeps its kind")
-        core = self._changed(changes)
+        config = self._changed(changes)
+        if config == self.config:
+            return
+        real = self._core.stream.real
+        core = self._build(config, real)
         if name := self._other_rate(core):
             field = next(iter(changes))
             for key, value in changes.items():  # look for the one that does it alone
                 with suppress(ConfigError):
-                    field = key if self._other_rate(self._changed({key: value})) else field
+                    alone = self._build(self._changed({key: value}), real)
+                    field = key if self._other_rate(alone) else field
             rule = f"that would change the rate of `{name}`, so it needs a new receiver"
             raise ConfigError(field, changes[field], rule)
         if core.take_over(self._core) or self._flushed:
@@ -228,8 +234,8 @@ class Receiver:
             config, replace(self._core.stream, real=real, start=self._next_index)
         )
 
-    def _changed(self, changes: Mapping[str, Any]) -> Core[Any]:
-        return self._build(parse(merge(self.config.model_dump(), changes)), self._core.stream.real)
+    def _changed(self, changes: Mapping[str, Any]) -> ReceiverConfig:
+        return parse(merge(self.config.model_dump(), changes))
 
     def _other_rate(self, core: Core[Any]) -> str | None:
         """An output that `core` would give at another rate."""

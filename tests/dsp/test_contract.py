@@ -167,6 +167,25 @@ def test_retuning_loses_no_row_and_survives_a_snapshot(case, data):
 
 
 @every_case
+def test_a_retune_to_the_same_config_does_nothing(case):
+    blocks = np.array_split(clean_signal(case)[0], len(case.retunes) + 1)
+    results = []
+    for repeating in (False, True):
+        rx = start(case)
+        parts = [rx.process(blocks[0])]
+        for change, block in zip(case.retunes, blocks[1:], strict=True):
+            rx.retune(change)
+            parts.append(rx.process(block[:300]))
+            for same in ({}, change, rx.config.model_dump()) if repeating else ():
+                before = rx.snapshot()
+                rx.retune(same)
+                assert rx.snapshot() == before
+            parts.append(rx.process(block[300:]))
+        results.append(join([*parts, rx.flush()]))
+    assert_same(*results)
+
+
+@every_case
 def test_one_sample_at_a_time(case):
     samples, rx = clean_signal(case)[0][:4_000], start(case)
     parts = [rx.process(samples[n : n + 1]) for n in range(len(samples))]
