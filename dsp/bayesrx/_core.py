@@ -64,6 +64,13 @@ class Core(Stateful, ABC, Generic[C]):
         """An output's rows for each input sample."""
 
     @abstractmethod
+    def position(self) -> tuple[int, dict[str, int]]:
+        """The index of the next sample and of each picked output's next row, before any flush.
+
+        It raises ValueError if the counters of the core's parts disagree, as loaded ones may.
+        """
+
+    @abstractmethod
     def process(self, samples: Array) -> Rows:
         """Take contiguous, writable floats, which are complex unless `stream.real`."""
 
@@ -75,7 +82,7 @@ class Core(Stateful, ABC, Generic[C]):
         """Carry on from a core with other settings. If False, this one starts afresh."""
         if self.mismatch(earlier.state()):
             return False
-        self.load(earlier.state())
+        self.adopt(earlier.state())
         return True
 
     def no_rows(self) -> Rows:

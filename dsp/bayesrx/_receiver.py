@@ -15,6 +15,7 @@ from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
 from bayesrx._demand import BLOCK, Demand
 from bayesrx._registry import KINDS, parse
+from bayesrx._state import check_range
 
 _NATIVE = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 _HELD = "held:"
@@ -181,6 +182,20 @@ class Receiver:
                 ):
                     raise ValueError(f"its held rows of `{name}` do not fit the config")
         self._core.load(arrays)
+        self._verify_counts()
+
+    def _verify_counts(self) -> None:
+        # Centuries of samples, but few enough to count in 64 bits at any rate inside a core.
+        most = min(2**60, 2**40 * max(int(self.sample_rate), 2**13))
+        check_range("next_index", self._next_index, 0, most)
+        due = {n: rows_before(self._next_index, self._core.ratio(n)) for n in self._next_rows}
+        # A flushed core has taken padding, and never runs again.
+        taken, made = (self._next_index, due) if self._flushed else self._core.position()
+        if taken != self._next_index:
+            raise ValueError(f"`next_index` is {self._next_index}, but its filter is at {taken}")
+        for name, given in self._next_rows.items():
+            if not given + sum(len(part[name]) for part in self._held) == made[name] <= due[name]:
+                raise ValueError(f"its count of `{name}` rows does not match its samples")
 
     def _require_open(self) -> None:
         if self._flushed:

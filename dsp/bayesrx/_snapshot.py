@@ -7,10 +7,10 @@ import json
 import math
 import struct
 import zlib
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BaseModel, JsonValue, NonNegativeInt
+from pydantic import BaseModel, Field, JsonValue, NonNegativeInt
 
 from bayesrx._arrays import Array
 
@@ -35,7 +35,7 @@ class Description(BaseModel):
 class _Entry(BaseModel):
     path: str
     dtype: Literal["|u1", "<u4", "<i4", "<u8", "<i8", "<f4", "<f8", "<c8", "<c16"]
-    shape: list[NonNegativeInt]
+    shape: Annotated[list[Annotated[int, Field(ge=0, lt=1 << 32)]], Field(max_length=8)]
 
 
 class _Header(BaseModel):
@@ -73,6 +73,8 @@ def unpack(blob: bytes) -> tuple[Description, dict[str, Array]]:
         raise ValueError("its header is malformed") from None
     arrays: dict[str, Array] = {}
     for entry in header.arrays:
+        if entry.path in arrays:
+            raise ValueError(f"it holds `{entry.path}` twice")
         dtype = np.dtype(entry.dtype)
         end = offset + math.prod(entry.shape) * dtype.itemsize
         if end > len(body):
@@ -80,4 +82,6 @@ def unpack(blob: bytes) -> tuple[Description, dict[str, Array]]:
         stored = np.frombuffer(body[offset:end], dtype).reshape(entry.shape)
         arrays[entry.path] = stored.astype(dtype.newbyteorder("="))
         offset = end
+    if offset != len(body):
+        raise ValueError("its length is not what its header says")
     return header.receiver, arrays

@@ -10,12 +10,19 @@ from bayesrx._arrays import Array
 _LARGEST_COUNT = 2**62
 
 
+def check_range(name: str, value: float, least: float, most: float) -> None:
+    """Refuse a loaded number that is out of range, or NaN."""
+    if not least <= value <= most:
+        raise ValueError(f"`{name}` is {value}, which is out of range ({least} to {most})")
+
+
 class Stateful:
     """An object whose whole state is in the attributes that `saved` names.
 
     Each is a counter, an array whose shape follows from the config, a `record`, another `Stateful`,
     a list of them, or None. Kernels have no bounds checks, so an index is either derived from a
-    counter or checked in `verify`.
+    counter or checked in `verify`. An estimate is not checked, and may be loaded as any float at
+    all: none may become an index or a count unless it is clamped, NaN included, where it is used.
     """
 
     saved: ClassVar[tuple[str, ...]] = ()
@@ -58,17 +65,22 @@ class Stateful:
         )
         return min((path for path, _, _ in ours ^ theirs), default=None)
 
-    def load(self, arrays: dict[str, Array]) -> None:
-        """Take on the result of another object's `state`."""
-        if path := self.mismatch(arrays):
-            raise ValueError(f"`{path}` does not fit the config")
+    def adopt(self, arrays: dict[str, Array]) -> None:
+        """Take on the `state` of a running object that is laid out as this one is."""
         for path, target in self.state().items():
             target[...] = arrays[path]
         for prefix, part in self._walk():
             for name in part.saved:
                 if isinstance(getattr(part, name), int):
-                    count = int(arrays[prefix + name])
-                    if not 0 <= count < _LARGEST_COUNT:
-                        raise ValueError(f"`{prefix}{name}` is {count}, which is out of range")
-                    setattr(part, name, count)
+                    setattr(part, name, int(arrays[prefix + name]))
+
+    def load(self, arrays: dict[str, Array]) -> None:
+        """Take on state from outside, or raise ValueError if it is not safe to run."""
+        if path := self.mismatch(arrays):
+            raise ValueError(f"`{path}` does not fit the config")
+        self.adopt(arrays)
+        for prefix, part in self._walk():
+            for name in part.saved:
+                if isinstance(count := getattr(part, name), int):
+                    check_range(prefix + name, count, 0, _LARGEST_COUNT)
             part.verify()

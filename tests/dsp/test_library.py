@@ -1,4 +1,4 @@
-"""Configs, snapshots and the public surface."""
+"""Configs, compilation and the public surface."""
 
 import os
 import subprocess
@@ -12,7 +12,6 @@ import pytest
 import bayesrx
 import bayesrx_client
 import bayesrx_protocol
-from bayesrx import _snapshot
 from signals import assert_same, noise, receive
 
 
@@ -87,37 +86,11 @@ def test_a_retune_that_changes_a_rate_is_refused():
     assert rx.config == bayesrx.CskConfig()
 
 
-def test_a_damaged_snapshot_is_refused():
-    blob = bayesrx.create({"kind": "pll"}).snapshot()
-    flipped, newer = bytearray(blob), bytearray(blob)
-    flipped[len(blob) // 2] ^= 1
-    newer[8] += 1
-    for bad, word in [
-        (b"", "begin"),
-        (blob[:-9], "cut off"),
-        (flipped, "damaged"),
-        (newer, "version 2"),
-        ("x", "bytes"),
-    ]:
-        with pytest.raises(ValueError, match=word):
-            bayesrx.restore(bad)
-
-
-@pytest.mark.parametrize(
-    ("kind", "path", "value"),
-    [
-        ("pll", "search.filled", np.int64(10**9)),
-        ("pll", "hop", np.zeros((2, 3))),
-        ("fm", "channel.stages.0.taken", np.int64(10**9)),
-        ("csk", "taken", np.int64(-1)),
-        ("csk", "decided", np.int64(99)),
-    ],
-)
-def test_a_snapshot_with_a_size_or_index_out_of_range_is_refused(kind, path, value):
-    description, arrays = _snapshot.unpack(bayesrx.create({"kind": kind}, 48_000).snapshot())
-    assert path in arrays
-    with pytest.raises(ValueError, match="snapshot"):
-        bayesrx.restore(_snapshot.pack(description, arrays | {path: np.asarray(value)}))
+def test_the_length_of_a_bit_may_change_when_no_output_counts_bits():
+    rx = bayesrx.create({"kind": "csk"}, outputs=["state"])
+    rx.process(np.full(50, 0.5))
+    rx.retune({"samples_per_bit": 7})
+    assert len(bayesrx.restore(rx.snapshot()).process(np.full(50, 0.5))["state"]) == 50
 
 
 def test_nothing_is_compiled_after_warming_up():

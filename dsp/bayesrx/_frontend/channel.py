@@ -1,6 +1,7 @@
 """Picking one channel out of the input: shift it to zero, filter it and change the rate."""
 
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 from pydantic import Field
@@ -92,6 +93,12 @@ class Channel(Stateful):
             cost += Resampler.cost(stage_ratio, edges, 2, share)
             share *= stage_ratio
         return cost
+
+    def position(self) -> tuple[int, int]:
+        """The index of the next sample in and of the next one out, before any flush."""
+        if any(earlier.made != later.taken for earlier, later in pairwise(self.stages)):
+            raise ValueError("the counts of its channel's filters disagree")
+        return self.stages[0].taken, self.stages[-1].made
 
     def process(self, samples: Array) -> Array:
         """Baseband, as complex64 with NaN for missing samples."""

@@ -101,10 +101,15 @@ class Resampler(Stateful):
     def seek(self, taken: int, made: int) -> None:
         """Start at input `taken` and output `made`, with everything earlier missing."""
         self.taken, self.made = taken, made
-        self.verify()
+
+    @property
+    def backlog(self) -> int:
+        """How far the input has gone beyond the time of the next output."""
+        return self.taken - self.made * self._down // self._up
 
     def verify(self) -> None:
-        if not 0 <= self._first() < 1 << 32:
+        # Not `ahead`, which a retune may change while the length stays.
+        if not -(self._down // self._up) <= self.backlog <= self.length // 2:
             raise ValueError("a filter's input and output counts disagree")
 
     def noise_gain(self) -> float:
@@ -113,7 +118,7 @@ class Resampler(Stateful):
 
     def _first(self) -> int:
         """Where in `history` the next output's window begins."""
-        return self.made * self._down // self._up + self.ahead + 1 - self.taken + self.length
+        return self.length + self.ahead + 1 - self.backlog
 
     def room_for(self, count: int) -> tuple[Singles, int]:
         """A buffer for `run`, and the column from which the caller fills in `count` samples."""

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from bayesrx._arrays import Floats
@@ -36,6 +37,9 @@ def aligned(*shape: int) -> Floats:
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    if context.enable_boundscheck:  # as for plain indexing, under NUMBA_BOUNDSCHECK=1
+        for index in (arguments[1], builder.add(arguments[1], arguments[1].type(WIDTH - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
 
 

@@ -262,7 +262,9 @@ def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
     if s.hop_count < 4 and s.hop_spikes == 0:  # too sparse to judge: keep gathering
         s.hop = s.hop_left = LONGEST_HOP if s.hop_count == 0 else s.hop
         return
-    s.hop = s.hop_left = min(max(s.averaged, _SHORTEST_HOP), LONGEST_HOP)
+    # This bounds a loop, so not even a NaN may get through.
+    length = s.averaged if s.averaged > _SHORTEST_HOP else _SHORTEST_HOP
+    s.hop = s.hop_left = min(length, LONGEST_HOP)
     s.hop_count = s.hop_spikes = s.hop_power = s.hop_power2 = s.hop_along = 0.0
     s.hop_across = s.hop_across2 = 0.0
 

@@ -86,9 +86,14 @@ class Csk(Core[CskConfig]):
         return Demand.of(cost, max(excess, key=excess.__getitem__))
 
     def verify(self) -> None:
-        span = self.config.samples_per_bit
-        if not -1 <= self.taken // span - self.decided <= self.config.lag:
+        oldest = self.taken // self.config.samples_per_bit - self.config.lag
+        if not oldest <= self.decided <= rows_before(self.taken, self.ratio("bits")):
             raise ValueError("its counts of samples and of bits disagree")
+
+    def position(self) -> tuple[int, dict[str, int]]:
+        return self.taken, {
+            name: self.decided if name in _BIT_OUTPUTS else self.taken for name in self.outputs
+        }
 
     def ratio(self, output: str) -> Fraction:
         return Fraction(1, self.config.samples_per_bit if output in _BIT_OUTPUTS else 1)
@@ -115,7 +120,8 @@ class Csk(Core[CskConfig]):
 
     def take_over(self, earlier: Self) -> bool:
         self.noise[:] = earlier.noise  # worth keeping even if the grid is not
-        return super().take_over(earlier)
+        same_bits = self.config.samples_per_bit == earlier.config.samples_per_bit
+        return same_bits and super().take_over(earlier)
 
     def _rows(self, llr: Floats, mean: Floats, var: Floats) -> Rows:
         rows: Rows = {"bits": (llr > 0).view(np.uint8), "llr": llr, "state": mean, "state_var": var}

@@ -57,9 +57,6 @@ class Audio(Stateful):
         frame, inside = divmod(self.filter.made + _FRAME_ROWS // 2, _FRAME_ROWS)
         audio = self.filter.process(message[None])[0]
         first = frame - (next_frame - frames.shape[1])
-        covered = (frames.shape[1] - first) * _FRAME_ROWS - inside
-        if len(audio) and (first < 0 or len(audio) > covered):
-            raise ValueError("the receiver's counts of frames and of audio rows disagree")
         kernel.squelch(self.gain, audio, frames[1, first:], inside, _FRAME_ROWS)
         spread = np.repeat(frames[0, first:].astype(np.float32), _FRAME_ROWS)
         return audio, spread[inside : inside + len(audio)]

@@ -24,7 +24,7 @@ from bayesrx._receivers.fm.discriminator import Discriminator
 from bayesrx._receivers.fm.gaussian import Gaussian
 from bayesrx._receivers.fm.method import FRAME_RATE, Link, Method
 from bayesrx._receivers.fm.mixture import Mixture
-from bayesrx._state import Stateful
+from bayesrx._state import Stateful, check_range
 
 _METHODS: dict[str, type[Method]] = {
     "mixture": Mixture,
@@ -189,6 +189,26 @@ class Fm(Core[FmConfig]):
         if config.channel and config.channel.bandwidth_hz:
             return Demand.of(cost, "channel.bandwidth_hz")
         return Demand.of(cost, "deviation_hz" if config.deviation_hz else "sample_rate")
+
+    def verify(self) -> None:
+        check_range("level.open", self.level["open"][0], 0, 1)
+        for share in self.waiting[:, [fm_levels.PRESENT, fm_levels.HEARD, fm_levels.OPEN]].flat:
+            check_range("waiting", share, 0, 1)
+
+    def position(self) -> tuple[int, dict[str, int]]:
+        (taken, made), hop, audio = self.channel.position(), self._hop, self.audio.filter
+        if self.frames.taken != made + hop // 2:
+            raise ValueError("the counts of its channel and of its frames disagree")
+        end = self.frames.next - self.method.lag
+        check_range("reported", self.reported, end, self.frames.next + 1)
+        # The audio filter has had every finished frame, or is still waiting for its first sample.
+        finished = end * hop - hop // 2
+        waiting = finished < audio.taken <= made and audio.backlog <= 1
+        if self._demodulates and not (audio.taken == finished or waiting):
+            raise ValueError("the counts of its frames and of its audio disagree")
+        return taken, {
+            name: audio.made if name.startswith("audio") else self.reported for name in self.outputs
+        }
 
     def ratio(self, output: str) -> Fraction:
         return (AUDIO_RATE if output.startswith("audio") else FRAME_RATE) / self._input_rate

@@ -17,6 +17,7 @@ from bayesrx._kernels.fm_trust import UNSEEN
 from bayesrx._receivers.fm import polish
 from bayesrx._receivers.fm.method import Link, Method
 from bayesrx._receivers.fm.passes import Pass, Tuning
+from bayesrx._state import check_range
 
 _LAST = 2  # the age of the frame that the last pass works on
 # fmt: off
@@ -72,6 +73,10 @@ class Mixture(Method):
         own = Cost(tables=224 * hop, state=state, step_seconds=4e-5 + 1e-7 * hop)
         return sum((Pass.cost(hop, band, tuning) for tuning in _tunings(band)), own)
 
+    def verify(self) -> None:
+        for name, most in {"frames": _MEAN_FRAMES, "hang": self.lag + _HANG, "kept": 1}.items():
+            check_range(f"method.memory.{name}", self.memory[name][0], 0, most)
+
     def demodulate(self, angle: Floats, size: Floats, levels: Floats) -> tuple[Floats, Floats]:
         link, message, variance = self.link, np.empty_like(angle), np.empty(len(angle))
         unknown = link.unknown_density * self._flat
@@ -119,7 +124,8 @@ class Mixture(Method):
         start = self.recent.shape[1] - (_LAST + 1) * hop
         noise, average = kernel.linearise(self.recent, start, hop, self.last, self.polish.inputs)
         error = _POLISH_SHARE * self.polish.step(noise, mean, out)
-        return average, error + _PER_DOUBT * float(self.doubts[0]) ** 2 * self._flat
+        oldest = float(self.doubts[0])  # squared by a product, since ** raises on overflow
+        return average, error + _PER_DOUBT * (oldest * oldest) * self._flat
 
     def _stop(self) -> None:
         self.polish.clear()

@@ -23,6 +23,7 @@ from bayesrx._kernels.elementary import TURN, polar
 from bayesrx._kernels.envelope import CLEANEST
 from bayesrx._receivers.pll import design
 from bayesrx._receivers.pll.search import CarrierSearch
+from bayesrx._state import check_range
 
 _UPDATES = {"ekf": kernel.EKF, "gaussian": kernel.GAUSSIAN, "moment": kernel.MOMENT}
 _HARMONICS = {"carrier": 1, "bpsk": 2, "qpsk": 4}
@@ -180,6 +181,17 @@ class Pll(Core[PllConfig]):
         c["least_share"] = design.share_for(c["least_information"] / c["occupancy"], harmonic)
         return settings
 
+    def verify(self) -> None:
+        loop = self.loop[0]
+        check_range("loop.hop", loop["hop"], 1, kernel.LONGEST_HOP)
+        check_range("loop.hop_left", loop["hop_left"], 1, loop["hop"])
+
+    def position(self) -> tuple[int, dict[str, int]]:
+        taken, made = self.channel.position() if self.channel else (self.row, self.row)
+        if made != self.row:
+            raise ValueError("the counts of its channel and of its loop disagree")
+        return taken, dict.fromkeys(self.outputs, made)
+
     def ratio(self, output: str) -> Fraction:
         return self._ratio
 
@@ -210,7 +222,7 @@ class Pll(Core[PllConfig]):
         if self.config.modulation != earlier.config.modulation:
             return False
         if self.channel and earlier.channel and not self.channel.mismatch(earlier.channel.state()):
-            self.channel.load(earlier.channel.state())
+            self.channel.adopt(earlier.channel.state())
             self.channel.follow(earlier.channel)
         elif self.channel or earlier.channel:
             return False

@@ -9,7 +9,7 @@ from scipy import fft
 from bayesrx._arrays import Array, Floats
 from bayesrx._demand import Cost
 from bayesrx._kernels import pll as kernel
-from bayesrx._state import Stateful
+from bayesrx._state import Stateful, check_range
 
 _TURN = 2 * math.pi
 _FIRST_LOOK, _LEAST_SUMS, _MOST_SUMS = 256, 1024, 32_768
@@ -57,8 +57,9 @@ class CarrierSearch(Stateful):
         )
 
     def verify(self) -> None:
-        if self.filled >= len(self.sums) * self._span:
-            raise ValueError("the carrier search holds more samples than it has room for")
+        room = len(self.sums) * self._span
+        check_range("search.filled", self.filled, 0, room - 1)
+        check_range("search.wait", self.wait, 0, 2 * room)
 
     def until_look(self) -> int:
         """How many samples `take` may be given at once."""
@@ -91,6 +92,9 @@ class CarrierSearch(Stateful):
 
     def _look(self, loop: Array, centre: float) -> None:
         resolution, bandwidth = _TURN / self.filled, float(loop["bandwidth"][0])
+        if not (abs(centre) < 1e6 and 0 <= bandwidth <= 1):  # they are about to pick bins
+            self._clear()
+            return
         near = max(_PULL_IN * _TURN * self._harmonic * bandwidth, resolution)
 
         ranges = [(centre, near), (self._start, self._reach + resolution)]
@@ -111,9 +115,10 @@ class CarrierSearch(Stateful):
         """The frequency of a line that stands clear of the noise, in any (middle, reach)."""
         sums = self.sums[: self.filled // self._span]
         sizes = np.abs(sums)
-        if not sizes.any():
+        heard = sizes[sizes > 0]
+        if not len(heard):
             return None
-        limit = 8 * _middle(sizes[sizes > 0])  # one spike would raise the whole spectrum
+        limit = 8 * _middle(heard)  # one spike would raise the whole spectrum
         tapered = sums * (_window(len(sums)) / np.maximum(sizes, limit))
         power = np.abs(fft.fft(tapered.astype(np.complex64), 2 * len(sums))) ** 2 + 1e-30
         spacing, half = _TURN / (len(power) * self._span), len(sums)
