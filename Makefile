@@ -5,7 +5,7 @@ KERNELS := .venv/kernels
 # The installer's own environment, in which it builds this package, is pinned too.
 PIP := PIP_CONSTRAINT=constraints.txt $(BIN)/python -m pip --disable-pip-version-check
 
-.PHONY: demo test lint bench sensitivity install constraints
+.PHONY: demo test lint bench sensitivity load install constraints
 
 demo: install
 	$(BIN)/bayesrx demo
@@ -27,6 +27,10 @@ bench: install
 sensitivity: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/sensitivity.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/packets.py
+
+load: install $(INSTALLED)-bench
+	PYTHONPATH=tests $(BIN)/python benchmarks/failover.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/load.py
 
 install: $(INSTALLED) $(KERNELS)
 

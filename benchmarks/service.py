@@ -11,9 +11,9 @@ from fastapi import FastAPI, WebSocket
 from websockets.asyncio.client import connect
 
 import bayesrx_client
-from bayesrx_cli.serve import own_server
-from bayesrx_client._exchange import HTTP_OPTIONS
+from bayesrx_cli.own_server import own_server
 from bayesrx_service import server
+from bayesrx_service.settings import Limits
 
 MESSAGE = '{"y": [0.98, 0.11]}'
 ROUNDS, EACH = 10, 1_000
@@ -29,7 +29,7 @@ def echo(listener):
         async for text in socket.iter_text():
             await socket.send_text(text)
 
-    server.run(app, listener)
+    server.run(app, listener, Limits())
 
 
 def heavy(url, ready):
@@ -75,7 +75,7 @@ async def pipelined(socket, count=20_000):
 
 
 async def measure(url, echo_url):
-    async with httpx.AsyncClient(**HTTP_OPTIONS) as http:
+    async with httpx.AsyncClient(trust_env=False) as http:
         body = {"receiver": {"kind": "pll"}, "input": {"format": "cf32_le"}}
         id = (await http.post(f"{url}/v1/sessions", json=body)).json()["id"]
     options = {"compression": None, "proxy": None}

@@ -5,7 +5,7 @@ import httpx
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bayesrx_cli.serve import own_server
+from bayesrx_cli.own_server import own_server
 
 settings.register_profile(
     "seeded",

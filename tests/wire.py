@@ -4,6 +4,8 @@ import json
 import struct
 
 import numpy as np
+import pytest
+from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 
@@ -37,6 +39,12 @@ def read(socket):
             message, entry["dtype"], entry["shape"][0], end + entry["offset"]
         )
     return reply
+
+
+def close_code(socket):
+    with pytest.raises(ConnectionClosed) as closed:
+        socket.recv(60)
+    return closed.value.rcvd.code
 
 
 def ask(socket, message):

@@ -10,9 +10,6 @@ from pydantic_core import from_json
 from bayesrx_protocol.errors import ProtocolError, bad_field
 from bayesrx_protocol.formats import Array, SampleFormat, sample_format
 
-MAX_MESSAGE_BYTES = 16 << 20
-MAX_GAP = 1 << 22  # samples in one message; its reply has rows for all of them
-
 _ANYWHERE = {"type", "tag", "index"}
 _FIELDS = {
     "samples": _ANYWHERE | {"y", "samples", "t"},
@@ -21,6 +18,8 @@ _FIELDS = {
     "format": _ANYWHERE | {"format"},
 }
 _NUMBERS = (float, int)  # compared by type, so that true and false are not among them
+_NOT_MARKS = bytes(set(range(256)) - set(b'[]{}"'))
+_STEPS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
 
 @dataclass(slots=True)
@@ -35,8 +34,21 @@ class Message:
     tag: Any = None
 
 
-def parse_object(text: str | bytes, field: str = "message") -> dict[str, Any]:
+def _depth(data: bytes) -> int:
+    """How deeply JSON nests, found without building it."""
+    unescaped = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(unescaped.translate(None, _NOT_MARKS), np.uint8)
+    outside = marks[~np.logical_xor.accumulate(marks == ord('"'))]
+    return int(_STEPS[outside].cumsum(dtype=np.int32).max(initial=0))
+
+
+def parse_object(text: str | bytes, field: str, max_depth: int) -> dict[str, Any]:
     """A JSON object. NaN and Infinity, as Python writes them, are allowed."""
+    if len(text) > max_depth:  # or else it is too short to nest that deeply
+        data = text if isinstance(text, bytes) else text.encode(errors="replace")
+        if data.count(b"[") + data.count(b"{") > max_depth and _depth(data) > max_depth:
+            said = f"the {field} nests too deeply; the limit is {max_depth} (--max-json-depth)"
+            raise ProtocolError("over_limit", said, field)
     try:
         document = from_json(
             text.removeprefix(b"\xef\xbb\xbf") if isinstance(text, bytes) else text
@@ -63,8 +75,8 @@ def parse_message(document: dict[str, Any], is_complex: bool) -> Message:
         message.samples = _samples(document, is_complex)
     elif kind == "gap":
         message.gap = document.get("count", ...)
-        if type(message.gap) is not int or not 0 <= message.gap <= MAX_GAP:
-            raise bad_field("count", message.gap, f"it must be a whole number from 0 to {MAX_GAP}")
+        if type(message.gap) is not int or not 0 <= message.gap < 1 << 62:
+            raise bad_field("count", message.gap, "it must be a whole number, 0 or more")
     elif kind == "format":
         message.format = sample_format(document.get("format", ...))
     else:

@@ -20,6 +20,10 @@ class Input(_Body):
     sample_rate: float | None = None
     """Samples a second; 1 if left out."""
 
+    @property
+    def rate(self) -> float:
+        return 1.0 if self.sample_rate is None else self.sample_rate
+
 
 class NewSession(_Body):
     receiver: dict[str, Any]
@@ -39,9 +43,9 @@ class Retune(_Body):
 B = TypeVar("B", bound=_Body)
 
 
-def parse_body(model: type[B], body: bytes) -> B:
+def parse_body(model: type[B], body: bytes, max_depth: int) -> B:
     try:
-        return model.model_validate(parse_object(body, "body"))
+        return model.model_validate(parse_object(body, "body", max_depth))
     except ValidationError as error:
         fault = error.errors()[0]
     rules = {"extra_forbidden": "there is no such field", "model_type": "it must be an object"}

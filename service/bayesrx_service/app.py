@@ -1,25 +1,50 @@
 """The FastAPI application."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from importlib.metadata import version
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 
 from bayesrx_protocol.errors import ProtocolError, bad_field
+from bayesrx_service import logs
+from bayesrx_service.access import Guard
 from bayesrx_service.metrics import Metrics
 from bayesrx_service.routes import json_response, rest_routes
 from bayesrx_service.sessions import Sessions
+from bayesrx_service.settings import Access, Keeping, Limits
 from bayesrx_service.sockets import socket_routes
+from bayesrx_service.stores.store import Store
+from bayesrx_service.upkeep import upkeep
 
 
-def create_app() -> FastAPI:
-    metrics = Metrics()
-    sessions = Sessions(metrics)
-    app = FastAPI(title="bayesrx", version=version("bayesrx"), redoc_url=None)
-    app.include_router(rest_routes(sessions, metrics))
-    app.include_router(socket_routes(sessions, metrics))
+def create_app(store: Store, access: Access, limits: Limits, keeping: Keeping) -> FastAPI:
+    metrics = Metrics(lambda: store.problem is None)
+    sessions = Sessions(store, limits, keeping, metrics)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        logs.log.info("started", extra={"node": store.node, "version": app.version})
+        async with upkeep(sessions):
+            yield
+        logs.log.info("stopped")
+        logs.flush()
+
+    app = FastAPI(title="bayesrx", version=version("bayesrx"), redoc_url=None, lifespan=lifespan)
+    app.include_router(rest_routes(sessions))
+    app.include_router(socket_routes(sessions))
+    app.add_middleware(Guard, access=access, metrics=metrics)
+    if access.allowed_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=access.allowed_origins,
+            allow_methods=["*"],
+            allow_headers=["authorization", "content-type"],
+        )
 
     @app.exception_handler(ProtocolError)
     async def refuse(_: Request, error: ProtocolError) -> Response:

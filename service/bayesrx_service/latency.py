@@ -1,24 +1,33 @@
 """A session's latency percentiles, in fixed memory."""
 
-from collections import deque
+from array import array
+
+import numpy as np
 
 _WINDOW = 4096  # messages
 
 
 class Latencies:
-    def __init__(self) -> None:
-        self._recent: deque[int] = deque(maxlen=_WINDOW)
-        self._longest = 0
+    def __init__(self, earlier: dict[str, int]) -> None:
+        self._earlier = earlier  # a stored summary, which stands until there is a new message
+        self._recent, self._count = array("q"), 0
+        self._longest = earlier.get("max", 0)
 
     def add(self, microseconds: int) -> None:
-        self._recent.append(microseconds)
+        if self._count < _WINDOW:
+            self._recent.append(microseconds)
+        else:
+            self._recent[self._count % _WINDOW] = microseconds
+        self._count += 1
         self._longest = max(self._longest, microseconds)
 
     def summary(self) -> dict[str, int]:
-        """Percentiles of the recent messages, and the longest ever. All are 0 before the first."""
-        ranked = sorted(self._recent) or [0]
+        """Percentiles of the recent messages, and the longest ever."""
+        if not self._recent:
+            return self._earlier
+        ranked = np.sort(np.frombuffer(self._recent, np.int64))
         return {
-            "p50": ranked[len(ranked) // 2],
-            "p99": ranked[len(ranked) * 99 // 100],
+            "p50": int(ranked[len(ranked) // 2]),
+            "p99": int(ranked[len(ranked) * 99 // 100]),
             "max": self._longest,
         }

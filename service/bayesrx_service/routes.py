@@ -8,11 +8,12 @@ from pydantic import BaseModel
 
 import bayesrx
 from bayesrx_protocol.errors import ProtocolError
-from bayesrx_protocol.messages import MAX_MESSAGE_BYTES
-from bayesrx_protocol.requests import NewSession, Retune, parse_body
+from bayesrx_protocol.requests import B, NewSession, Retune, parse_body
 from bayesrx_protocol.results import as_json
-from bayesrx_service.metrics import Metrics
+from bayesrx_service.limits import over_limit
+from bayesrx_service.pacing import in_thread
 from bayesrx_service.sessions import Sessions
+from bayesrx_service.settings import Limits
 
 JSON, BYTES = "application/json", "application/octet-stream"
 
@@ -21,16 +22,24 @@ def json_response(document: object, status: int = 200) -> Response:
     return Response(as_json(document), status, media_type=JSON)
 
 
-async def _body(request: Request) -> bytes:
+async def _body(request: Request, limits: Limits) -> bytes:
     """Read by hand, because FastAPI sets no limit."""
-    parts, size = [], 0
+
+    def check(size: int) -> None:
+        if size > limits.max_message_bytes:
+            said = "`body` has too many bytes, so send it in parts"
+            raise over_limit(limits, "max_message_bytes", said, "body", 413)
+
+    check(int(request.headers.get("content-length", 0)))
+    body = bytearray()
     async for part in request.stream():
-        size += len(part)
-        if size > MAX_MESSAGE_BYTES:
-            rule = f"`body` is over the limit of {MAX_MESSAGE_BYTES} bytes; send it in parts"
-            raise ProtocolError("too_large", rule, "body", 413)
-        parts.append(part)
-    return b"".join(parts)
+        check(len(body) + len(part))
+        body += part
+    return bytes(body)
+
+
+async def _parsed(model: type[B], request: Request, limits: Limits) -> B:
+    return await in_thread(parse_body, model, await _body(request, limits), limits.max_json_depth)
 
 
 def _is_json(request: Request, body: bytes) -> bool:
@@ -52,12 +61,16 @@ def _takes(model: type[BaseModel]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": {JSON: {"schema": schema}}}}
 
 
-def rest_routes(sessions: Sessions, metrics: Metrics) -> APIRouter:
+def rest_routes(sessions: Sessions) -> APIRouter:
+    metrics, limits = sessions.node.metrics, sessions.node.limits
     router, receivers = APIRouter(), {"receivers": bayesrx.describe()}
     samples_body = {JSON: {"schema": {"type": "object"}}, BYTES: {}}
 
     @router.get("/healthz")
     async def health() -> Response:
+        """503, with the reason, while the store is failing. Open streams go on meanwhile."""
+        if problem := sessions.node.store.problem:
+            return json_response({"status": "store_down", "reason": problem}, 503)
         return json_response({"status": "ok"})
 
     @router.get("/metrics", response_class=Response)
@@ -71,7 +84,7 @@ def rest_routes(sessions: Sessions, metrics: Metrics) -> APIRouter:
 
     @router.post("/v1/sessions", status_code=201, openapi_extra=_takes(NewSession))
     async def create_session(request: Request) -> Response:
-        session = await sessions.create(parse_body(NewSession, await _body(request)))
+        session = await sessions.create(await _parsed(NewSession, request, limits))
         response = json_response(session.describe(), 201)
         response.headers["location"] = f"/v1/sessions/{session.id}"
         return response
@@ -81,23 +94,23 @@ def rest_routes(sessions: Sessions, metrics: Metrics) -> APIRouter:
         after: str = "", limit: Annotated[int, Query(ge=1, le=1000)] = 100
     ) -> Response:
         """From the oldest. While `next` is not null, pass it as `after` for the next page."""
-        page, last = sessions.page(after, limit)
-        return json_response({"sessions": [session.describe() for session in page], "next": last})
+        page, last = await sessions.page(after, limit)
+        return json_response({"sessions": page, "next": last})
 
     @router.get("/v1/sessions/{id}")
     async def get_session(id: str) -> Response:
-        return json_response(sessions.get(id).describe())
+        return json_response(await (await sessions.get(id)).look())
 
     @router.patch("/v1/sessions/{id}", openapi_extra=_takes(Retune))
     async def retune_session(id: str, request: Request) -> Response:
         """Change some of the receiver's settings without losing the stream."""
-        session = sessions.get(id)
-        await session.retune(parse_body(Retune, await _body(request)).receiver)
+        changes, session = await _parsed(Retune, request, limits), await sessions.get(id)
+        await session.retune(changes.receiver)
         return json_response(session.describe())
 
     @router.delete("/v1/sessions/{id}", status_code=204)
     async def delete_session(id: str) -> Response:
-        sessions.delete(id)
+        await sessions.delete(id)
         return Response(status_code=204)
 
     @router.post(
@@ -105,24 +118,26 @@ def rest_routes(sessions: Sessions, metrics: Metrics) -> APIRouter:
     )
     async def post_samples(id: str, request: Request) -> Response:
         """One message of the stream, as JSON or as raw samples. The result is JSON."""
-        session, body = sessions.get(id), await _body(request)
-        take = session.take_text if _is_json(request, body) else session.take_bytes
+        body, session = await _body(request, limits), await sessions.get(id)
         try:
-            return Response(await take(body), media_type=JSON)
+            return Response(await session.post(body, _is_json(request, body)), media_type=JSON)
         except ProtocolError:
             session.count_error()
             raise
 
     @router.post("/v1/sessions/{id}/reset")
-    async def reset_session(id: str) -> Response:
-        """Start over at sample 0. A connected writer is closed."""
-        session = sessions.get(id)
-        await session.reset()
+    async def reset_session(id: str, generation: int | None = None) -> Response:
+        """Start over at sample 0. A connected writer is closed.
+
+        With `generation`, it does nothing unless that is the session's, so it is safe to retry.
+        """
+        session = await sessions.get(id)
+        await session.reset(generation)
         return json_response(session.describe())
 
     @router.get("/v1/sessions/{id}/snapshot")
     async def get_snapshot(id: str) -> Response:
         """A document that POST /v1/sessions takes, to make a copy."""
-        return json_response(await sessions.get(id).snapshot())
+        return json_response(await (await sessions.get(id)).snapshot())
 
     return router

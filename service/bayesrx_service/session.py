@@ -1,166 +1,200 @@
-"""One receiver with its counters, its writer and its watchers. It knows nothing of sockets."""
+"""One session as its users see it: a writer, watchers and messages. It knows nothing of sockets."""
 
 import asyncio
 import base64
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from time import perf_counter
+from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic, perf_counter
 from typing import Any
 
-import numpy as np
-
-import bayesrx
-from bayesrx_protocol.errors import ProtocolError, bad_field
-from bayesrx_protocol.formats import Buffer, SampleFormat
+from bayesrx_protocol.errors import ProtocolError
+from bayesrx_protocol.formats import Buffer
 from bayesrx_protocol.messages import Message, parse_message, parse_object
 from bayesrx_protocol.results import Result
-from bayesrx_service.latency import Latencies
-from bayesrx_service.metrics import Metrics
-from bayesrx_service.pacing import Cost, in_thread
+from bayesrx_service.connection import Connection, Resume, taken_over
+from bayesrx_service.keeper import Keeper
+from bayesrx_service.limits import over_limit
+from bayesrx_service.logs import log
+from bayesrx_service.node import Node
+from bayesrx_service.pacing import in_thread
+from bayesrx_service.run import Run
+from bayesrx_service.stores.store import StoreDown
 from bayesrx_service.watcher import Watcher
 
 _LONG_TEXT = 8_192  # characters that take about as long to parse as inline work may
-
-
-@dataclass
-class Counters:
-    messages: int = 0
-    samples: int = 0
-    gaps: int = 0
-    gap_samples: int = 0
-    errors: int = 0
-
-
-class Connection:
-    """A writer's or a watcher's place in a session. `ended` gives the reason when it is put out."""
-
-    def __init__(self) -> None:
-        self.ended: asyncio.Future[ProtocolError] = asyncio.get_running_loop().create_future()
-        self.leftover = b""  # the start of a sample that the last binary message cut off
-
-    def end(self, reason: ProtocolError) -> None:
-        if not self.ended.done():
-            self.ended.set_result(reason)
-
-
-@contextmanager
-def config_errors() -> Iterator[None]:
-    """Turn the library's refusal of a setting into the protocol's."""
-    try:
-        yield
-    except bayesrx.ConfigError as error:
-        places = {"sample_rate": "input.sample_rate", "outputs": "outputs"}
-        field = places.get(error.field, f"receiver.{error.field}")
-        raise ProtocolError("bad_config", str(error), field) from None
-
-
-def check_format(receiver: bayesrx.Receiver, format: SampleFormat, field: str) -> None:
-    """Refuse a format that is real where the receiver's stream is complex, or the reverse."""
-    if receiver.signal not in (None, "complex" if format.is_complex else "real"):
-        rule = f"this `{receiver.config.kind}` receiver takes {receiver.signal} samples"
-        raise bad_field(field, format.name, rule, "bad_config")
+_CHECKPOINT_BYTES = 32 << 20  # of input, so that a fast client need not keep a second's worth
 
 
 class Session:
-    """Everything here runs on the event loop, except the receiver's work, under `_lock`."""
+    """Everything here runs on the event loop."""
 
-    def __init__(
-        self, id: str, receiver: bayesrx.Receiver, format: SampleFormat, metrics: Metrics
-    ) -> None:
-        self.id, self._receiver, self._format = id, receiver, format
-        self._metrics = metrics.of(receiver.config.kind)
-        self._lock = asyncio.Lock()
-        self._costs = {True: Cost(), False: Cost()}  # for binary replies, and for text
-        self._counters, self._latencies = Counters(), Latencies()
-        self._generation, self._next_index = 0, receiver.next_index
-        self._writer: Connection | None = None
-        self._watchers: dict[Connection, Watcher] = {}
-        self._deleted = False
+    def __init__(self, keeper: Keeper, node: Node) -> None:
+        self.id, self.keeper = keeper.ledger.id, keeper
+        self.watchers: dict[Connection, Watcher] = {}
+        self.used = monotonic()
+        self.closed = False
+        self._node, self._limits = node, node.limits
+        self._metrics = node.metrics.of(keeper.ledger.record.receiver.get("kind"))
+        self._timer: asyncio.TimerHandle | None = None
+        self._tending: asyncio.Task[None] | None = None
+        self._again = False
+        self._bytes = 0  # taken since the last checkpoint
         self._metrics.sessions.inc()
 
-    def _request(self) -> dict[str, Any]:
-        return {
-            "receiver": self._receiver.config.model_dump(),
-            "input": {"format": self._format.name, "sample_rate": self._receiver.sample_rate},
-            "outputs": list(self._receiver.next_rows),
-        }
+    @property
+    def is_idle(self) -> bool:
+        """Whether it could leave memory with nothing lost."""
+        keeper = self.keeper
+        return not (keeper.writer or self.watchers or keeper.unsaved or keeper.lock.locked())
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "id": self.id,
-            **self._request(),
-            "next_index": self._next_index,
-            "durable_index": 0,
-            "generation": self._generation,
-            "writer": self._writer is not None,
-            "watchers": len(self._watchers),
-            "counters": asdict(self._counters),
-            "latency_us": self._latencies.summary(),
-        }
+        keeper, run = self.keeper, self.keeper.run
+        shown = keeper.ledger.record.describe(self.id)
+        shown |= {"watchers": len(self.watchers), "latency_us": keeper.latencies.summary()}
+        if keeper.ledger.is_ours:
+            shown["writer"] = keeper.writer is not None
+        if run:
+            shown["input"]["format"] = run.format.name
+            shown |= {"next_index": run.next_index, "counters": run.counters}
+        return shown
 
-    def hello(self) -> dict[str, Any]:
-        rates = self._receiver.output_rates
-        outputs = {
-            name: {"dtype": dtype.base.str, "shape": dtype.shape, "rate": rates[name]}
-            for name, dtype in self._receiver.output_dtypes.items()
-        }
+    async def look(self) -> dict[str, Any]:
+        """`describe`, after asking the store, unless this node is the one at work on it."""
+        keeper = self.keeper
+        if keeper.writer or (keeper.run and keeper.run.lock.locked()):
+            return self.describe()
+
+        async def step() -> dict[str, Any]:
+            await keeper.settle()
+            return {"writer": await keeper.writer_elsewhere() or keeper.writer is not None}
+
+        try:
+            found = await keeper.exclusively(step)
+        except StoreDown:
+            found = {}
+        return self.describe() | found
+
+    def _hello(self, run: Run) -> dict[str, Any]:
         return {
             "type": "hello",
-            "next_index": self._next_index,
-            "generation": self._generation,
-            "outputs": outputs,
+            "next_index": run.next_index,
+            "durable_index": self.keeper.ledger.durable_index,
+            "generation": self.keeper.ledger.record.generation,
+            "format": run.format.name,
+            "max_message_bytes": self._limits.max_message_bytes,
+            "suggested_count": run.sample_cost.suggested_count(self._limits),
+            "outputs": run.outputs,
         }
 
-    async def join_as_writer(self) -> Connection:
-        async with self._lock:  # so that the hello counts any samples still being posted
-            self._require_writer(None)
-            self._writer = Connection()
-            return self._writer
+    async def join_as_writer(self, resume: Resume | None) -> tuple[Connection, dict[str, Any]]:
+        keeper, writer = self.keeper, Connection()
+        run = await keeper.exclusively(
+            lambda: keeper.resume(writer, resume) if resume else keeper.take(writer)
+        )
+        if self.closed:
+            raise deletion()
+        facts = {"next_index": run.next_index, "resume": resume.index if resume else None}
+        log.info("a writer joined", extra={"session": self.id, **facts})
+        self._node.metrics.resumes.inc(resume is not None)
+        if keeper.unsaved:
+            self._note_change(0)
+        return writer, self._hello(run)
 
-    def join_as_watcher(self) -> tuple[Connection, Watcher]:
-        connection = Connection()
-        self._watchers[connection] = Watcher()
-        return connection, self._watchers[connection]
+    async def join_as_watcher(self) -> tuple[Connection, Watcher, dict[str, Any]]:
+        keeper = self.keeper
+        if keeper.writer and keeper.run:
+            run = keeper.run
+        else:
+            run = await keeper.exclusively(self._for_watching)
+        if len(self.watchers) >= self._limits.max_watchers:
+            said = "the session has no room for another watcher"
+            raise over_limit(self._limits, "max_watchers", said, "id", 429)
+        connection, watcher = Connection(), Watcher()
+        self.watchers[connection] = watcher
+        return connection, watcher, self._hello(run)
+
+    async def _for_watching(self) -> Run:
+        if await self.keeper.writer_elsewhere():
+            raise _elsewhere()
+        return await self.keeper.loaded()
 
     def leave(self, connection: Connection) -> None:
-        self._watchers.pop(connection, None)
-        if self._writer is connection:
-            self._writer = None
+        self.used = monotonic()
+        self.watchers.pop(connection, None)
+        if self.keeper.writer is connection:
+            self.keeper.writer, self.keeper.unsaved = None, True
+            log.info("the writer left", extra={"session": self.id})
+            self.tend()
 
     def count_error(self) -> None:
-        self._counters.errors += 1
+        if self.keeper.run and self.keeper.ledger.is_ours:
+            self.keeper.run.counters.errors += 1
+            self._note_change(0)
 
-    async def take_text(self, text: str | bytes, writer: Connection | None = None) -> str | bytes:
-        """Answer a JSON message, from the writer or else posted."""
-        arrived, is_complex = perf_counter(), self._format.is_complex
+    async def post(self, body: bytes, is_text: bool) -> str | bytes:
+        """Answer a message as a writer that comes and goes, so any node can take the next."""
+        keeper, arrived = self.keeper, perf_counter()
+        answered: list[tuple[Run, str | bytes]] = []  # so that another attempt only stores it
+
+        async def step() -> None:
+            if not answered:
+                run = await keeper.take(None)
+                take = self._take_text if is_text else self._take_bytes
+                answered.append((run, await take(run, body, None, arrived)))
+            elif keeper.run is not answered[0][0]:
+                raise taken_over()
+            with suppress(StoreDown):  # `durable_index` shows it
+                await keeper.save()
+
+        await keeper.exclusively(step)
+        return answered[0][1]
+
+    async def take(self, message: str | bytes, writer: Connection) -> str | bytes:
+        """Answer one of the writer's messages."""
+        run = self.keeper.run
+        if run is None or writer.ended.done():
+            raise writer.ended.result()
+        if isinstance(message, str):
+            return await self._take_text(run, message, writer, perf_counter())
+        return await self._take_bytes(run, message, writer, perf_counter())
+
+    async def _take_text(
+        self, run: Run, text: str | bytes, writer: Connection | None, arrived: float
+    ) -> str | bytes:
+        limits, is_complex = self._limits, run.format.is_complex
 
         def parse() -> Message:
-            return parse_message(parse_object(text), is_complex)
+            return parse_message(parse_object(text, "message", limits.max_json_depth), is_complex)
 
         message = await in_thread(parse) if len(text) > _LONG_TEXT else parse()
         if writer and writer.leftover and (message.samples is not None or message.format):
             rule = f"the last binary message ended {len(writer.leftover)} bytes into a sample"
             raise ProtocolError("partial_sample", f"{rule}; send the rest of it first", "samples")
+        if message.gap > limits.max_gap:
+            said = f"`count` is {message.gap:,}, so send the gap in parts"
+            raise over_limit(limits, "max_gap", said, "count")
         count = message.gap if message.samples is None else len(message.samples)
-        reply = await self._answer(
-            lambda: message, None if message.flush else count, writer, False, arrived
-        )
+        run.sample_cost.check(limits, count, False, "count" if message.gap else "samples")
+        units = None if message.flush else count
+        reply = await self._answer(run, lambda: message, units, False, arrived, len(text))
         if writer and message.gap:  # the rest of a cut-off sample was lost in it
             writer.leftover = b""
         return reply
 
-    async def take_bytes(self, data: bytes, writer: Connection | None = None) -> str | bytes:
-        """Answer samples in the session's format: in binary to the writer, as text if posted."""
-        arrived, format = perf_counter(), self._format
+    async def _take_bytes(
+        self, run: Run, data: bytes, writer: Connection | None, arrived: float
+    ) -> str | bytes:
+        """Samples in the session's format. The writer's reply is binary, and a posted one text."""
+        format, binary = run.format, writer is not None
         data = writer.leftover + data if writer else data
         count, extra = divmod(len(data), format.size)
         if extra and not writer:
             rule = f"it must hold whole {format.name} samples of {format.size} bytes"
             raise ProtocolError("partial_sample", f"`body` has {len(data)} bytes; {rule}", "body")
+        run.sample_cost.check(self._limits, count, binary, "samples")
         whole: Buffer = memoryview(data)[: len(data) - extra]
         reply = await self._answer(
-            lambda: Message(format.decode(whole)), count, writer, bool(writer), arrived
+            run, lambda: Message(format.decode(whole)), count, binary, arrived, len(whole)
         )
         if writer:
             writer.leftover = data[len(whole) :]
@@ -168,122 +202,129 @@ class Session:
 
     async def _answer(
         self,
+        run: Run,
         read: Callable[[], Message],
         count: int | None,
-        writer: Connection | None,
         binary: bool,
         arrived: float,
+        size: int,
     ) -> str | bytes:
-        cost = self._costs[binary]
-
-        def work() -> tuple[Message, Result, str | bytes, float]:
-            started = perf_counter()
-            message = read()
-            result = self._apply(message, arrived, started)
-            reply = result.binary() if binary else result.text()
-            return message, result, reply, perf_counter() - started
-
-        async with self._lock:
-            self._require_writer(writer)
-            message, result, reply, seconds = (
-                work() if cost.is_light(count) else await in_thread(work)
-            )
-            cost.record(count, seconds)
-            self._record(message, result)
+        async with run.lock:
+            durable_index = self.keeper.ledger.durable_index
+            try:
+                message, result, reply = await run.answer(
+                    read, count, binary, arrived, durable_index
+                )
+            except ProtocolError:
+                raise
+            except Exception as error:
+                raise self._failed(run, error) from None
+            if run is self.keeper.run:
+                self._record(message, result)
+                self._note_change(size)
         return reply
 
-    def _apply(self, message: Message, arrived: float, started: float) -> Result:
-        receiver = self._receiver
-        index, first = receiver.next_index, receiver.next_rows
-        if message.index not in (None, index):
-            raise bad_field("index", message.index, f"the next sample is {index}", "bad_index", 409)
-        if message.format:
-            check_format(receiver, message.format, "format")
-            self._format = message.format
-        if message.samples is not None and len(message.samples):
-            outputs = self._unless_flushed(receiver.process, message.samples)
-        elif message.gap:
-            outputs = self._unless_flushed(receiver.skip, message.gap)
-        elif message.flush:
-            outputs = receiver.flush()
-        else:
-            outputs = {name: np.empty(0, dtype) for name, dtype in receiver.output_dtypes.items()}
-        done = perf_counter()
-        header = {
-            "type": "result",
-            "index": index,
-            "count": receiver.next_index - index,
-            "durable_index": 0,
-            "first": first,
-            "latency_us": {
-                "queue": int((started - arrived) * 1e6),
-                "compute": int((done - started) * 1e6),
-                "total": int((done - arrived) * 1e6) + 1,
-            },
-        }
-        if message.tag is not None:
-            header["tag"] = message.tag
-        return Result(header, outputs)
-
-    def _unless_flushed(
-        self, call: Callable[[Any], dict[str, Any]], argument: object
-    ) -> dict[str, Any]:
-        if self._receiver.flushed:
-            rule = "the stream was flushed; reset the session to send more samples"
-            raise ProtocolError("flushed", rule, "samples", 409)
-        return call(argument)
+    def _failed(self, run: Run, error: Exception) -> ProtocolError:
+        log.exception("the receiver failed", extra={"session": self.id})
+        cause = "ran out of memory" if isinstance(error, MemoryError) else "failed"
+        said = f"the receiver {cause}, and the session is back at its last checkpoint"
+        refusal = ProtocolError("failed", said, None, 500)
+        if run is self.keeper.run and (writer := self.keeper.writer):
+            writer.end(refusal)
+        return refusal
 
     def _record(self, message: Message, result: Result) -> None:
         count, latency = result.header["count"], result.header["latency_us"]["total"]
-        self._next_index += count
-        self._counters.messages += 1
         if message.gap:
-            self._counters.gaps += 1
-            self._counters.gap_samples += count
+            self._metrics.gaps.inc()
             self._metrics.gap_samples.inc(count)
         else:
-            self._counters.samples += count
             self._metrics.samples.inc(count)
-        self._latencies.add(latency)
+        self.keeper.latencies.add(latency)
         self._metrics.latency.observe(latency * 1e-6)
-        for watcher in self._watchers.values():
+        for watcher in self.watchers.values():
             watcher.offer(result)
 
-    def _require_writer(self, writer: Connection | None) -> None:
-        if writer and writer.ended.done():
-            raise writer.ended.result()
-        if self._deleted:
-            raise _deletion()
-        if self._writer is not writer:
-            raise ProtocolError("busy", "another writer is connected to this session", "id", 409)
+    def _note_change(self, size: int) -> None:
+        self.keeper.unsaved = True
+        self._bytes += size
+        if self._bytes > _CHECKPOINT_BYTES:
+            self.tend()
+        elif self._timer is None:
+            self._tend_later()
+
+    def _tend_later(self) -> None:
+        seconds = self._node.keeping.checkpoint_seconds
+        self._timer = asyncio.get_running_loop().call_later(seconds, self.tend)
+
+    def tend(self) -> asyncio.Task[None]:
+        """In the background, take in other nodes' changes and store this one's."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer, self._bytes, self._again = None, 0, True
+        if self._tending is None or self._tending.done():
+            self._tending = asyncio.create_task(self._tend())
+        return self._tending
+
+    async def _tend(self) -> None:
+        keeper = self.keeper
+        while self._again and not self.closed:
+            self._again = False
+            try:
+                await keeper.exclusively(keeper.settle)
+                if self.watchers and await keeper.writer_elsewhere():
+                    for watcher in self.watchers:
+                        watcher.end(_elsewhere())
+            except StoreDown:
+                if keeper.unsaved and self._timer is None:
+                    self._tend_later()
+            except ProtocolError as error:
+                self.close(deletion() if error.code == "not_found" else error)
 
     async def retune(self, changes: dict[str, Any]) -> None:
-        async with self._lock:
-            with config_errors():
-                await in_thread(self._receiver.retune, changes)
-            self._costs = {True: Cost(), False: Cost()}
+        await self.keeper.retune(changes)
+        log.info("retuned", extra={"session": self.id})
 
-    async def reset(self) -> None:
-        async with self._lock:
-            await in_thread(self._receiver.reset)
-            self._generation, self._next_index = self._generation + 1, 0
-            self._costs = {True: Cost(), False: Cost()}
-            if self._writer:
-                self._writer.end(ProtocolError("reset", "the session was reset", status=410))
-                self._writer = None
+    async def reset(self, generation: int | None) -> None:
+        async def step() -> None:
+            if generation in (None, self.keeper.ledger.record.generation):
+                await self.keeper.reset()
+                log.info("reset", extra={"session": self.id})
+
+        await self.keeper.exclusively(step)
 
     async def snapshot(self) -> dict[str, Any]:
         """A request that makes a copy of this session."""
-        async with self._lock:
-            blob = await in_thread(self._receiver.snapshot)
-            return {**self._request(), "snapshot": base64.b64encode(blob).decode()}
 
-    def close(self) -> None:
-        self._deleted = True
-        self._metrics.sessions.dec()
-        for connection in filter(None, [self._writer, *self._watchers]):
-            connection.end(_deletion())
+        async def step() -> dict[str, Any]:
+            run, record = await self.keeper.loaded(), self.keeper.ledger.record
+            async with run.lock:
+                config, blob = await run.copy(record.unplaced)
+                return {
+                    "receiver": config,
+                    "input": {"format": run.format.name, "sample_rate": record.sample_rate},
+                    "outputs": record.outputs,
+                    "snapshot": base64.b64encode(blob).decode(),
+                }
+
+        return await self.keeper.exclusively(step)
+
+    def close(self, reason: ProtocolError) -> None:
+        """Leave memory."""
+        if not self.closed:
+            self.closed = True
+            self._metrics.sessions.dec()
+            self.keeper.abandon(reason)
+            for watcher in self.watchers:
+                watcher.end(reason)
+            if self._timer:
+                self._timer.cancel()
 
 
-def _deletion() -> ProtocolError:
+def deletion() -> ProtocolError:
     return ProtocolError("deleted", "the session was deleted", "id", 404)
+
+
+def _elsewhere() -> ProtocolError:
+    said = "the session's writer is at another node, and only that node has its results"
+    return ProtocolError("elsewhere", said, "id", 421)

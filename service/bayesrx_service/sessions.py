@@ -1,65 +1,137 @@
-"""The sessions that a server holds, in memory."""
+"""Every session: those in the store, and the few of them that are in this node's memory."""
 
-import base64
-import binascii
+import asyncio
 import secrets
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
-import bayesrx
-from bayesrx_protocol.errors import ProtocolError, bad_field
+from bayesrx_protocol.errors import ProtocolError
 from bayesrx_protocol.formats import sample_format
 from bayesrx_protocol.requests import NewSession
+from bayesrx_service import receivers
+from bayesrx_service.keeper import Keeper
+from bayesrx_service.ledger import Ledger, not_found
+from bayesrx_service.limits import check_config, over_limit
+from bayesrx_service.logs import log
 from bayesrx_service.metrics import Metrics
+from bayesrx_service.node import Node
 from bayesrx_service.pacing import in_thread
-from bayesrx_service.session import Session, check_format, config_errors
+from bayesrx_service.record import Counters, Record, decode
+from bayesrx_service.run import Run, check_format
+from bayesrx_service.session import Session, deletion
+from bayesrx_service.settings import Keeping, Limits
+from bayesrx_service.stores.store import Store
 
 
 class Sessions:
-    def __init__(self, metrics: Metrics) -> None:
-        self._metrics = metrics
-        self._by_id: dict[str, Session] = {}
+    def __init__(self, store: Store, limits: Limits, keeping: Keeping, metrics: Metrics) -> None:
+        self.node = Node(store, limits, keeping, metrics, self._free)
+        self.in_memory: dict[str, Session] = {}
+        self._store, self._limits = store, limits
+        self._coming: list[int] = []  # the bytes of each session that is being made
 
     async def create(self, request: NewSession) -> Session:
         format = sample_format(request.input.format, "input.format", "bad_request")
-        receiver = await in_thread(_build, request)
-        check_format(receiver, format, "input.format")
-        id = f"{time.time_ns() // 1000:013x}{secrets.token_hex(6)}"  # sorts by age, for paging
-        self._by_id[id] = Session(id, receiver, format, self._metrics)
-        return self._by_id[id]
+        with receivers.config_errors():
+            needs = check_config(
+                self._limits, request.receiver, request.input.rate, request.outputs
+            )
+        self._free(needs.memory)
+        with self._reserved(needs.memory):
+            others = len(self._coming) - 1
+            if others + await self._store.ask(lambda db: db.count()) >= self._limits.max_sessions:
+                said = "there is no room for another session, so delete one"
+                raise over_limit(self._limits, "max_sessions", said, None, 429)
+            receiver = await in_thread(receivers.build, request)
+            check_format(receiver, format, "input.format")
+            run = Run(receiver, format, Counters())
+            capture = await run.capture()
+            record = Record(
+                receiver.config.model_dump(mode="json"),
+                receiver.sample_rate,
+                list(run.outputs),
+                [capture.checkpoint],
+                self._store.node,
+                start=run.next_index,
+            )
+            id = f"{time.time_ns() // 1000:013x}{secrets.token_hex(6)}"  # sorts by age, for paging
+            ledger = Ledger(id, self._store, record)
+            await ledger.commit(record, {run.next_index: await in_thread(capture.packed)})
+        self.node.metrics.checkpoints.labels("stored").inc()
+        log.info("created", extra={"session": id, "kind": receiver.config.kind})
+        return self._hold(ledger, run)
 
-    def get(self, id: str) -> Session:
-        if id not in self._by_id:
-            raise bad_field("id", id, "there is no such session", "not_found", 404)
-        return self._by_id[id]
+    @contextmanager
+    def _reserved(self, size: int) -> Iterator[None]:
+        self._coming.append(size)
+        try:
+            yield
+        finally:
+            self._coming.remove(size)
 
-    def delete(self, id: str) -> None:
-        self.get(id).close()
-        del self._by_id[id]
+    def _hold(self, ledger: Ledger, run: Run | None) -> Session:
+        held = self.in_memory.get(ledger.id)
+        if held is None or held.closed:  # or else another request has opened it meanwhile
+            held = self.in_memory[ledger.id] = Session(Keeper(ledger, self.node, run), self.node)
+        return held
 
-    def page(self, after: str, limit: int) -> tuple[list[Session], str | None]:
+    def _free(self, size: int) -> None:
+        """Make room for a receiver, by unloading those that have been idle the longest."""
+        loaded = {each: run for each in self.in_memory.values() if (run := each.keeper.run)}
+        total = size + sum(self._coming) + sum(run.resident for run in loaded.values())
+        excess = total - self._limits.max_total_bytes
+        if excess <= 0:
+            return
+        idle = sorted((each for each in loaded if each.is_idle), key=lambda each: each.used)
+        if excess > sum(loaded[each].resident for each in idle):
+            said = f"this server's receivers would need about {total:,} bytes"
+            raise over_limit(self._limits, "max_total_bytes", said, None, 429)
+        for session in idle:
+            if excess > 0:
+                excess -= loaded[session].resident
+                session.keeper.run = None
+
+    async def get(self, id: str) -> Session:
+        session = self.in_memory.get(id)
+        if session is None or session.closed:
+            if not (id.isascii() and id.isalnum()):
+                raise not_found(id)
+            session = self._hold(await Ledger.open(id, self._store), None)
+        session.used = time.monotonic()
+        return session
+
+    async def delete(self, id: str) -> None:
+        """It works on a damaged session too."""
+        if not (id.isascii() and await self._store.ask(lambda db: db.delete(id))):
+            raise not_found(id)
+        self.forget(id)
+        log.info("deleted", extra={"session": id})
+
+    def forget(self, id: str) -> None:
+        if session := self.in_memory.pop(id, None):
+            session.close(deletion())
+
+    async def page(self, after: str, limit: int) -> tuple[list[dict[str, Any]], str | None]:
         """Sessions from the oldest, and the `after` of the next page if there is one."""
-        ids = sorted(id for id in self._by_id if id > after)
-        return [self._by_id[id] for id in ids[:limit]], ids[limit - 1] if len(ids) > limit else None
-
-
-def _build(request: NewSession) -> bayesrx.Receiver:
-    rate = 1.0 if request.input.sample_rate is None else request.input.sample_rate
-    with config_errors():
-        described = bayesrx.create(request.receiver, rate, request.outputs)
-    if request.snapshot is None:
-        return described
-    try:
-        restored = bayesrx.restore(base64.b64decode(request.snapshot, validate=True))
-    except binascii.Error:
-        raise bad_field("snapshot", request.snapshot, "it must be base64", "bad_snapshot") from None
-    except ValueError as error:
-        raise ProtocolError("bad_snapshot", str(error), "snapshot") from None
-    for field, asked, stored in [
-        ("receiver", described.config, restored.config),
-        ("input.sample_rate", described.sample_rate, restored.sample_rate),
-        ("outputs", described.next_rows.keys(), restored.next_rows.keys()),
-    ]:
-        if asked != stored:
-            rule = "differs from the snapshot's; send the document as it came, then PATCH the copy"
-            raise ProtocolError("bad_snapshot", f"`{field}` {rule}", field)
-    return restored
+        ids = await self._store.ask(lambda db: db.ids(after, limit + 1))
+        found = await self._store.ask(lambda db: db.read(ids[:limit]))
+        shown, alive = [], dict[str, bool]()
+        for number, (id, stored) in enumerate(zip(ids, found, strict=False)):
+            session = self.in_memory.get(id)
+            if session and (session.keeper.writer or session.keeper.unsaved):
+                shown.append(session.describe())
+            elif stored:
+                with suppress(ProtocolError):  # asking for a damaged one by its id gives the reason
+                    record = decode(stored.record)
+                    if record.writer and record.node not in alive:
+                        alive[record.node] = await self._store.pulse(record.node) is not None
+                    live = {
+                        "writer": record.writer and alive[record.node],
+                        "watchers": len(session.watchers) if session else 0,
+                    }
+                    shown.append(record.describe(id) | live)
+            if number % 16 == 15:
+                await asyncio.sleep(0)
+        return shown, ids[limit - 1] if len(ids) > limit else None

@@ -7,38 +7,59 @@ from time import perf_counter
 from typing import Any
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
+from starlette.datastructures import QueryParams
 
 from bayesrx_protocol.errors import ProtocolError, bad_field
 from bayesrx_protocol.results import as_json
-from bayesrx_service.metrics import Metrics
+from bayesrx_service.connection import Connection, Resume
+from bayesrx_service.logs import log
 from bayesrx_service.pacing import Turn, in_thread
-from bayesrx_service.session import Connection, Session
+from bayesrx_service.session import Session
 from bayesrx_service.sessions import Sessions
 from bayesrx_service.watcher import Watcher
 
 _LONG_RESULT = 32_768  # bytes of rows that take about as long to write as inline work may
-_CLOSE_CODES = {"busy": 4423}  # 4409 is kept for a writer that another has taken over from
+_CLOSE_CODES = {"busy": 4423}  # 4409 is only for a writer that another has taken over from
+_PARTING_SECONDS = 5  # for a last word to a client that may have stopped reading
 
 
-def socket_routes(sessions: Sessions, metrics: Metrics) -> APIRouter:
-    router = APIRouter()
+def _number(query: QueryParams, name: str) -> int | None:
+    text = query.get(name)
+    if text is not None and not (text.isascii() and text.isdigit() and len(text) < 19):
+        raise bad_field(name, text, "it must be a whole number, 0 or more", "bad_request")
+    return None if text is None else int(text)
 
-    async def refuse(socket: WebSocket, error: ProtocolError) -> None:
+
+def _resume(query: QueryParams) -> Resume | None:
+    index, generation, attempt = (_number(query, n) for n in ("resume", "generation", "attempt"))
+    client = query.get("client", "")
+    if len(client) > 64:
+        raise bad_field("client", client, "it must be 64 characters at most", "bad_request")
+    return None if index is None else Resume(index, generation, client, attempt or 0)
+
+
+def socket_routes(sessions: Sessions) -> APIRouter:
+    router, metrics = APIRouter(), sessions.node.metrics
+
+    async def refuse(socket: WebSocket, id: str, error: ProtocolError) -> None:
         metrics.errors.labels(error.code).inc()
-        await _send(socket, as_json(error.document()))
-        with suppress(WebSocketDisconnect, RuntimeError):
-            await socket.close(_CLOSE_CODES.get(error.code, 4000 + error.status), error.code)
+        facts = {"session": id[:64], "code": error.code, "reason": error}
+        log.info("a connection was put out", extra=facts)
+        with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
+            async with asyncio.timeout(_PARTING_SECONDS):
+                await _send(socket, as_json(error.document()))
+                await socket.close(_CLOSE_CODES.get(error.code, 4000 + error.status), error.code)
 
-    async def write(socket: WebSocket, session: Session, writer: Connection) -> None:
+    async def write(
+        socket: WebSocket, session: Session, writer: Connection, hello: dict[str, Any]
+    ) -> None:
+        """A message is read only once the last reply has gone, which slows a writer that lags."""
         turn = Turn()
-        await _send(socket, as_json(session.hello()))
+        await _send(socket, as_json(hello))
         while (event := await socket.receive())["type"] == "websocket.receive":
             arrived, text = perf_counter(), event.get("text")
             try:
-                if text is None:
-                    reply = await session.take_bytes(event["bytes"], writer)
-                else:
-                    reply = await session.take_text(text, writer)
+                reply = await session.take(event["bytes"] if text is None else text, writer)
             except ProtocolError as error:
                 if writer.ended.done():
                     return
@@ -51,32 +72,28 @@ def socket_routes(sessions: Sessions, metrics: Metrics) -> APIRouter:
 
     @router.websocket("/v1/sessions/{id}/stream")
     async def stream(socket: WebSocket, id: str) -> None:
-        await socket.accept()
+        await socket.accept(socket.scope["subprotocol"])
         try:
-            session = sessions.get(id)
-            if "resume" in socket.query_params:
-                rule = "this server keeps no checkpoints; connect without it"
-                raise bad_field("resume", socket.query_params["resume"], rule, "cannot_resume")
-            writer = await session.join_as_writer()
+            resume, session = _resume(socket.query_params), await sessions.get(id)
+            writer, hello = await session.join_as_writer(resume)
         except ProtocolError as error:
-            await refuse(socket, error)
+            await refuse(socket, id, error)
             return
-        if reason := await _until_ended(session, writer, write(socket, session, writer)):
-            await refuse(socket, reason)
+        if reason := await _until_ended(session, writer, write(socket, session, writer, hello)):
+            await refuse(socket, id, reason)
 
     @router.websocket("/v1/sessions/{id}/watch")
     async def watch(socket: WebSocket, id: str) -> None:
-        await socket.accept()
+        await socket.accept(socket.scope["subprotocol"])
         try:
-            session = sessions.get(id)
+            session = await sessions.get(id)
+            connection, watcher, hello = await session.join_as_watcher()
         except ProtocolError as error:
-            await refuse(socket, error)
+            await refuse(socket, id, error)
             return
-        binary = socket.query_params.get("binary") in ("true", "1")
-        connection, watcher = session.join_as_watcher()
-        relay = _relay(socket, session.hello(), watcher, binary)
+        relay = _relay(socket, hello, watcher, socket.query_params.get("binary") in ("true", "1"))
         if reason := await _until_ended(session, connection, relay, _listen(socket)):
-            await refuse(socket, reason)
+            await refuse(socket, id, reason)
 
     return router
 

@@ -77,7 +77,7 @@ NAMES = st.sampled_from(["type", "y", "samples", "t", "index", "count", "format"
 @given(st.dictionaries(NAMES, VALUES, max_size=3), st.booleans())
 def test_any_json_is_taken_or_refused_by_field(document, is_complex):
     with contextlib.suppress(ProtocolError):
-        message = parse_message(parse_object(json.dumps(document)), is_complex)
+        message = parse_message(parse_object(json.dumps(document), "message", 32), is_complex)
         assert message.samples is None or message.samples.dtype == (
             complex if is_complex else float
         )

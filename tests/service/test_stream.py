@@ -6,13 +6,7 @@ from websockets.exceptions import ConnectionClosed
 
 import bayesrx
 from signals import assert_same, join, noise, receive
-from wire import ask, new_session, open_socket, read
-
-
-def close_code(socket):
-    with pytest.raises(ConnectionClosed) as closed:
-        socket.recv(60)
-    return closed.value.rcvd.code
+from wire import ask, close_code, new_session, open_socket, read
 
 
 def signal(kind, count):
@@ -36,7 +30,8 @@ def test_one_observation_at_a_time_equals_the_library(url, http, kind):
         for n, y in enumerate([*samples.tolist(), "flush"]):
             value = None if n == 7 else [y.real, y.imag] if isinstance(y, complex) else y
             reply = ask(socket, {"type": "flush"} if y == "flush" else {"y": value, "index": n})
-            assert (reply["index"], reply["count"], reply["durable_index"]) == (n, y != "flush", 0)
+            assert (reply["index"], reply["count"]) == (n, y != "flush")
+            assert 0 <= reply["durable_index"] <= n
             assert reply["first"] == {name: len(values) for name, values in rows.items()}
             assert reply["latency_us"]["total"] >= reply["latency_us"]["compute"] >= 0
             for name, values in reply["outputs"].items():
@@ -121,11 +116,11 @@ def test_one_writer_at_a_time_and_the_next_carries_on(url, http):
 
 
 def test_refused_connections(url, http):
-    resuming = new_session(http, {"kind": "pll"}) + "/stream?resume=5"
+    resuming = new_session(http, {"kind": "pll"}) + "/stream?resume=-5"
     for path, code in [
         ("/v1/sessions/x/stream", "not_found"),
         ("/v1/sessions/x/watch", "not_found"),
-        (resuming, "cannot_resume"),
+        (resuming, "bad_request"),
     ]:
         with open_socket(url, path) as socket:
             assert read(socket)["code"] == code

@@ -18,7 +18,7 @@ from rich.table import Column, Table
 
 import bayesrx
 import bayesrx_client
-from bayesrx_cli.serve import own_server
+from bayesrx_cli.own_server import own_server
 from bayesrx_client._files.sinks import open_sink
 from bayesrx_protocol.formats import Array
 

@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from bayesrx_cli.serve import serve
+
 app = typer.Typer(
     help="Streaming Bayesian receivers: a phase-locked loop, FM and chaos shift keying.",
     no_args_is_help=True,
@@ -50,23 +52,7 @@ def _options(
     pass
 
 
-@app.command()
-def serve(
-    host: Annotated[
-        str, typer.Option(envvar="BAYESRX_HOST", help="A loopback address.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, typer.Option(envvar="BAYESRX_PORT", min=0, max=65535, help="0 takes a free one.")
-    ] = 8750,
-    data_dir: Annotated[
-        Path | None,
-        typer.Option(envvar="BAYESRX_DATA_DIR", help="A folder for the service's own files."),
-    ] = None,
-) -> None:
-    """Run the service."""
-    from bayesrx_cli.serve import serve
-
-    serve(host, port, data_dir)
+app.command()(serve)
 
 
 @app.command()
@@ -95,11 +81,15 @@ def stream(
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    retry_seconds: Annotated[
+        float, typer.Option(min=0, help="How long to try to resume after losing the service.")
+    ] = 120,
 ) -> None:
-    """Run a receiver on a recording, through a service."""
-    from bayesrx_cli.receive import Job, receive
+    """Run a receiver on a recording, through a service. BAYESRX_TOKEN is its token."""
+    from bayesrx_cli.receive import Job, Service, receive
 
-    receive(Job(source, receiver, out, changes or [], format, sample_rate, outputs or []), url)
+    job = Job(source, receiver, out, changes or [], format, sample_rate, outputs or [])
+    receive(job, Service(url, retry_seconds))
 
 
 @app.command()

@@ -27,6 +27,12 @@ class Job:
 
 
 @dataclass(frozen=True)
+class Service:
+    url: str
+    retry_seconds: float
+
+
+@dataclass(frozen=True)
 class _Engine:
     rates: dict[str, float]
     dtypes: Dtypes
@@ -51,22 +57,23 @@ def _here(config: dict[str, Any], source: Source, outputs: list[str] | None) -> 
 
 @contextmanager
 def _served(
-    url: str, config: dict[str, Any], source: Source, outputs: list[str] | None
+    service: Service, config: dict[str, Any], source: Source, outputs: list[str] | None
 ) -> Iterator[_Engine]:
     from bayesrx_client import connect
 
-    with connect(url, config, source.sample_rate or 1.0, outputs, format=source.format.name) as rx:
+    rate, format, seconds = source.sample_rate or 1.0, source.format.name, service.retry_seconds
+    with connect(service.url, config, rate, outputs, format=format, retry_seconds=seconds) as rx:
         # Sending ahead would leave rows unread while a live source has nothing more to say.
         stream = partial(map, rx.process) if source.samples is None else rx.stream
         yield _Engine(rx.output_rates, rx.output_dtypes, stream, rx.flush)
 
 
-def receive(job: Job, url: str | None) -> None:
+def receive(job: Job, service: Service | None) -> None:
     config = read_config(job.receiver, job.changes)
     with open_source(job.source, job.format, read_rate(job.sample_rate)) as source:
         _check(job, config, source)
         start: _Start = (
-            partial(_served, url, config, source) if url else partial(_here, config, source)
+            partial(_served, service, config, source) if service else partial(_here, config, source)
         )
         with (
             start(_choose_outputs(job, start)) as engine,

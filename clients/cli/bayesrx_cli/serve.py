@@ -1,45 +1,158 @@
-"""`serve`, and the server that `demo` starts for itself."""
+"""`serve`. Its flags are many, so they are here; its work is imported late, as in `main`."""
 
-import subprocess
+import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import fields, replace
+from enum import StrEnum
 from pathlib import Path
+from typing import Annotated, Any, TypeVar
 
-_READY = "bayesrx is listening on "
+import typer
+
+from bayesrx_service.settings import Access, Keeping, Limits
+
+READY = "bayesrx is listening on "
+_ACCESS, _KEEPING, _LIMITS = "Access", "Sessions", "Limits"
+
+G = TypeVar("G", Limits, Keeping)
 
 
-def serve(host: str, port: int, data_dir: Path | None) -> None:
+class Level(StrEnum):
+    debug = "debug"
+    info = "info"
+    warning = "warning"
+    error = "error"
+
+
+def _flag(name: str, help: str, panel: str | None = None, **more: Any) -> Any:
+    variable = "BAYESRX_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", envvar=variable, help=help, rich_help_panel=panel, **more)
+
+
+def serve(
+    context: typer.Context,
+    host: Annotated[
+        str, _flag("host", "Any but loopback needs BAYESRX_TOKEN, or --no-auth.")
+    ] = "127.0.0.1",
+    port: Annotated[int, _flag("port", "0 takes a free one.", min=0, max=65535)] = 8750,
+    log_level: Annotated[
+        Level, _flag("log-level", "The least that is logged.", case_sensitive=False)
+    ] = Level.info,
+    no_auth: Annotated[
+        bool, _flag("no-auth", "Serve another address with no token.", _ACCESS)
+    ] = False,
+    allowed_hosts: Annotated[
+        str, _flag("allowed-hosts", "Names to answer to, with commas between, or *.", _ACCESS)
+    ] = "",
+    allowed_origins: Annotated[
+        str, _flag("allowed-origins", "Sites whose pages may use it: https://a.example.", _ACCESS)
+    ] = "",
+    data_dir: Annotated[
+        Path | None, _flag("data-dir", "Where SQLite keeps them. By default, the user's.", _KEEPING)
+    ] = None,
+    store: Annotated[
+        str | None, _flag("store", "Keep them in Redis instead: redis://HOST:6379.", _KEEPING)
+    ] = None,
+    checkpoint_seconds: Annotated[
+        float, _flag("checkpoint-seconds", "Between checkpoints.", _KEEPING, min=0.01, max=3600)
+    ] = Keeping.checkpoint_seconds,
+    checkpoints: Annotated[
+        int, _flag("checkpoints", "How many a session keeps.", _KEEPING, min=1, max=500)
+    ] = Keeping.checkpoints,
+    idle_seconds: Annotated[
+        float, _flag("idle-seconds", "Until an unused one leaves memory.", _KEEPING, min=0.1)
+    ] = Keeping.idle_seconds,
+    expire_seconds: Annotated[
+        float, _flag("expire-seconds", "Until an unused one is deleted; 0: never.", _KEEPING, min=0)
+    ] = Keeping.expire_seconds,
+    max_message_bytes: Annotated[
+        int, _flag("max-message-bytes", "Of a message or a body.", _LIMITS, min=1024)
+    ] = Limits.max_message_bytes,
+    max_reply_bytes: Annotated[
+        int, _flag("max-reply-bytes", "Of the rows that one message asks for.", _LIMITS, min=1024)
+    ] = Limits.max_reply_bytes,
+    max_json_depth: Annotated[
+        int, _flag("max-json-depth", "Of nested lists and objects.", _LIMITS, min=3, max=128)
+    ] = Limits.max_json_depth,
+    max_gap: Annotated[
+        int, _flag("max-gap", "Samples in one gap message.", _LIMITS, min=1)
+    ] = Limits.max_gap,
+    max_work_seconds: Annotated[
+        float, _flag("max-work-seconds", "Estimated work of one message.", _LIMITS, min=0.001)
+    ] = Limits.max_work_seconds,
+    max_session_bytes: Annotated[
+        int, _flag("max-session-bytes", "Memory that one config asks for.", _LIMITS, min=1)
+    ] = Limits.max_session_bytes,
+    max_total_bytes: Annotated[
+        int, _flag("max-total-bytes", "Memory of all loaded receivers.", _LIMITS, min=1)
+    ] = Limits.max_total_bytes,
+    max_sessions: Annotated[
+        int, _flag("max-sessions", "In the store.", _LIMITS, min=1)
+    ] = Limits.max_sessions,
+    max_watchers: Annotated[
+        int, _flag("max-watchers", "Of one session.", _LIMITS, min=0)
+    ] = Limits.max_watchers,
+) -> None:
+    """Run the service. With BAYESRX_TOKEN set, every request must carry that token."""
+    from platformdirs import user_data_path
+
     import bayesrx
     from bayesrx_service import server
     from bayesrx_service.app import create_app
+    from bayesrx_service.logs import logging_lines
+    from bayesrx_service.stores.store import Store, open_backend
 
-    if data_dir:
-        data_dir.mkdir(parents=True, exist_ok=True)
+    limits, keeping = _gather(Limits, context.params), _gather(Keeping, context.params)
+    access = Access(_token(), _split(allowed_hosts), _origins(allowed_origins))
     with server.bind(host, port) as listener:
+        if not server.is_loopback(listener):
+            access = _beyond_loopback(access, host, no_auth)
+        backend = open_backend(store, data_dir or user_data_path("bayesrx", appauthor=False))
         notice = threading.Timer(4, print, ["Compiling the kernels, once."], {"file": sys.stderr})
         notice.daemon = True
         notice.start()
         bayesrx.warm_up()  # so that no request ever waits for the compiler
         notice.cancel()
-        app = create_app()
-        listener.listen()
-        print(_READY + server.url_of(listener), flush=True)
-        server.run(app, listener)
+        app = create_app(Store(backend), access, limits, keeping)
+        listener.listen(2048)
+        print(READY + server.url_of(listener), flush=True)
+        with logging_lines(log_level):
+            server.run(app, listener, limits)
 
 
-@contextmanager
-def own_server() -> Iterator[str]:
-    """Run a server on a free loopback port, in a process of its own, and give its URL."""
-    command = [sys.executable, "-m", "bayesrx_cli", "serve", "--host", "127.0.0.1", "--port", "0"]
-    with subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True
-    ) as process:
-        try:
-            line = process.stdout.readline() if process.stdout else ""
-            if not line.startswith(_READY):
-                raise OSError("the server did not start; run `bayesrx serve` to see why")
-            yield line.removeprefix(_READY).strip()
-        finally:
-            process.terminate()
+def _gather(group: type[G], flags: dict[str, Any]) -> G:
+    values = {field.name: flags[field.name] for field in fields(group)}
+    for name, value in values.items():
+        if value != value:
+            raise ValueError(f"`--{name.replace('_', '-')}` is nan; it must be a number")
+    return group(**values)
+
+
+def _split(text: str) -> tuple[str, ...]:
+    return tuple(text.lower().replace(",", " ").split())
+
+
+def _origins(text: str) -> tuple[str, ...]:
+    origins = tuple(origin.rstrip("/") for origin in _split(text))
+    for origin in origins:
+        if origin != "*" and (origin.count("/") != 2 or "://" not in origin):
+            rule = "each must be like https://radio.example or http://localhost:5173"
+            raise ValueError(f"`--allowed-origins` has {origin!r}; {rule}")
+    return origins
+
+
+def _token() -> str | None:
+    token = os.environ.get("BAYESRX_TOKEN", "").strip()  # one from a file ends in a newline
+    if not (token.isascii() and token.isprintable()):
+        raise ValueError("BAYESRX_TOKEN must be printable ASCII, as a header is")
+    return token or None
+
+
+def _beyond_loopback(access: Access, host: str, no_auth: bool) -> Access:
+    if not (access.token or no_auth):
+        advice = "set BAYESRX_TOKEN, or give --no-auth to let anyone who can reach it in"
+        raise ValueError(f"`--host` is {host!r}, which is not loopback; {advice}")
+    if access.token and not access.allowed_hosts:  # whatever name a page uses, it has no token
+        return replace(access, allowed_hosts=("*",))
+    return replace(access, allowed_hosts=(host.lower(), *access.allowed_hosts))

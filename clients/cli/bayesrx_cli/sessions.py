@@ -9,15 +9,21 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from bayesrx_client._exchange import HTTP_OPTIONS, answer, reaching, service_url
+from bayesrx_client._http import answer, credentials, http_options, reaching, service_url
+
+
+def _request(method: str, url: str, rest: str) -> Any:
+    url = service_url(url)
+    with reaching(url):
+        response = httpx.request(method, f"{url}/v1/sessions{rest}", **http_options(credentials()))
+    return answer(response)
 
 
 def list_sessions(url: str, as_json: bool) -> None:
-    url, sessions, after = service_url(url), list[dict[str, Any]](), ""
-    with reaching(url), httpx.Client(**HTTP_OPTIONS) as http:
-        while after is not None:
-            page = answer(http.get(f"{url}/v1/sessions", params={"after": after}))
-            sessions, after = sessions + page["sessions"], page["next"]
+    sessions, after = list[dict[str, Any]](), ""
+    while after is not None:
+        page = _request("GET", url, f"?limit=1000&after={after}")
+        sessions, after = sessions + page["sessions"], page["next"]
     if as_json:
         print(json.dumps({"sessions": sessions}, indent=2))
         return
@@ -38,8 +44,4 @@ def list_sessions(url: str, as_json: bool) -> None:
 
 
 def delete_session(url: str, id: str) -> None:
-    url = service_url(url)
-    with reaching(url):
-        response = httpx.delete(f"{url}/v1/sessions/{quote(id, safe='')}", **HTTP_OPTIONS)
-    if response.status_code != 204:
-        answer(response)
+    _request("DELETE", url, "/" + quote(id, safe=""))

@@ -5,7 +5,7 @@ with bayesrx_client.connect("http://127.0.0.1:8750", {"kind": "fm"}, sample_rate
 """
 
 from bayesrx_client._async import AsyncReceiver, connect_async
-from bayesrx_client._exchange import ServiceError
+from bayesrx_client._http import ServiceError
 from bayesrx_client._sync import Receiver, connect
 
 __all__ = ["AsyncReceiver", "Receiver", "ServiceError", "connect", "connect_async"]

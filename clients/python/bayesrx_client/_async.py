@@ -1,23 +1,20 @@
 """The asyncio client. It mirrors the blocking one, whose methods carry the documentation."""
 
 import asyncio
-from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, Iterator, Mapping
-from contextlib import AsyncExitStack, suppress
-from typing import Any, Self
+from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, Mapping
+from typing import Any, Self, TypeVar
 
 import httpx
+from websockets.asyncio.client import ClientConnection
 from websockets.asyncio.client import connect as open_socket
 
-from bayesrx_client import _exchange
-from bayesrx_client._exchange import (
-    Config,
-    Exchange,
-    RemoteReceiver,
-    Rows,
-    Samples,
-    ServiceError,
-    Wire,
-)
+from bayesrx_client import _steps as steps
+from bayesrx_client._exchange import BUFFER_BYTES, RETRY_SECONDS, Config, Exchange
+from bayesrx_client._http import ServiceError, answer, http_options, json_body, reaching
+from bayesrx_client._remote import RemoteReceiver
+from bayesrx_client._samples import Rows, Samples
+
+T = TypeVar("T")
 
 
 class AsyncReceiver(RemoteReceiver):
@@ -25,20 +22,16 @@ class AsyncReceiver(RemoteReceiver):
 
     def __init__(self, exchange: Exchange) -> None:
         super().__init__(exchange)
-        self._http, self._connection = httpx.AsyncClient(**_exchange.HTTP_OPTIONS), AsyncExitStack()
+        self._http = httpx.AsyncClient(**http_options(exchange.headers))
+        self._socket: ClientConnection | None = None
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()
 
     async def __aenter__(self) -> Self:
-        exchange = self._exchange
-        if not exchange.id:
+        if not self.id:
             try:
-                session = await self._request(
-                    "POST", f"{exchange.url}/v1/sessions", exchange.request
-                )
-                exchange.id = session["id"]
-                await self._open()
+                await self._do(self._exchange.create())
             except BaseException:
                 await self.close()
                 raise
@@ -48,84 +41,76 @@ class AsyncReceiver(RemoteReceiver):
         await self.close()
 
     async def process(self, samples: Samples) -> Rows:
-        return await self._call(self._exchange.samples(samples))
+        return await self._do(self._exchange.call(self._exchange.samples(samples)))
 
     async def stream(
         self, blocks: Iterable[Samples] | AsyncIterable[Samples]
     ) -> AsyncIterator[Rows]:
-        await self._settle()
+        await self._do(self._exchange.settle())
         async for block in blocks if isinstance(blocks, AsyncIterable) else _as_async(blocks):
-            async for rows in self._send(self._exchange.samples(block)):
+            await self._do(self._exchange.ahead(block))
+            for rows in self._finished():
                 yield rows
-            async for rows in self._receive(0, wait=False):
-                yield rows
-        async for rows in self._receive(0):
+        await self._do(self._exchange.drain())
+        for rows in self._finished():
             yield rows
 
     async def skip(self, count: int) -> Rows:
-        return await self._call(self._exchange.gap(count))
+        return await self._do(self._exchange.call(self._exchange.gap(count)))
 
     async def flush(self) -> Rows:
-        return await self._call(self._exchange.flush())
+        return await self._do(self._exchange.call(self._exchange.flush()))
 
     async def retune(self, changes: Mapping[str, Any]) -> None:
-        await self._settle()
-        await self._request("PATCH", self._exchange.session_url, {"receiver": dict(changes)})
+        await self._do(self._exchange.retune(changes))
 
     async def reset(self) -> None:
-        await self._settle()
-        await self._connection.aclose()
-        await self._request("POST", f"{self._exchange.session_url}/reset", {})
-        await self._open()
+        await self._do(self._exchange.reset())
 
     async def close(self) -> None:
-        await self._connection.aclose()
-        if self.id and not self._http.is_closed:
-            with suppress(httpx.TransportError):
-                await self._http.delete(self._exchange.session_url)
+        if self._socket:
+            await self._socket.close()
+        if not self._http.is_closed:
+            await self._do(self._exchange.delete())
         await self._http.aclose()
 
-    async def _request(self, method: str, url: str, document: object) -> Any:
-        with _exchange.reaching(self._exchange.url):
-            return _exchange.answer(
-                await self._http.request(method, url, **_exchange.json_body(document))
-            )
-
-    async def _open(self) -> None:
-        with _exchange.reaching(self._exchange.url):
-            opening = open_socket(self._exchange.stream_url, **_exchange.SOCKET_OPTIONS)
-            self._socket = await self._connection.enter_async_context(opening)
-            self._exchange.greet(await self._socket.recv())
-
-    async def _call(self, messages: Iterator[Wire | None]) -> Rows:
-        await self._settle()
-        [rows] = [r async for r in self._send(messages)] + [r async for r in self._receive(0)]
-        return rows
-
-    async def _send(self, messages: Iterator[Wire | None]) -> AsyncIterator[Rows]:
-        for message in messages:
-            if message is not None:
-                with _exchange.reaching(self._exchange.url):
-                    await self._socket.send(message)
-            async for rows in self._receive(0 if message is None else _exchange.WINDOW):
-                yield rows
-
-    async def _receive(self, leaving: int, wait: bool = True) -> AsyncIterator[Rows]:
-        while len(self._exchange.awaited) > leaving:
-            with _exchange.reaching(self._exchange.url):
+    async def _do(self, plan: steps.Plan[T]) -> T:
+        with self._carrying_out(plan) as progress:
+            while (step := progress.next_step()) is not None:
                 try:
-                    async with asyncio.timeout(None if wait else 0):
-                        message = await self._socket.recv()
-                except TimeoutError:
-                    return
-            if (rows := self._exchange.receive(message)) is not None:
-                yield rows
+                    progress.outcome = await self._step(step)
+                except (ConnectionError, ServiceError) as error:
+                    progress.outcome = error
+            return progress.result
 
-    async def _settle(self) -> None:
-        while self._exchange.awaited:
-            with suppress(ServiceError):
-                async for rows in self._receive(0):
-                    self._exchange.keep(rows)
+    async def _step(self, step: steps.Step) -> Any:
+        with reaching(self._exchange.url):
+            match step:
+                case steps.Send(message):
+                    assert self._socket
+                    async with asyncio.timeout(self._send_seconds):
+                        return await self._socket.send(message)
+                case steps.Receive(seconds):
+                    assert self._socket
+                    try:
+                        async with asyncio.timeout(seconds):
+                            return await self._socket.recv()
+                    except TimeoutError:
+                        return None
+                case steps.Open(url, seconds):
+                    return await self._open(url, seconds)
+                case steps.Sleep(seconds):
+                    return await asyncio.sleep(seconds)
+                case steps.Request(method, url, document, seconds):
+                    body = json_body(document)
+                    response = await self._http.request(method, url, timeout=seconds, **body)
+        return answer(response)
+
+    async def _open(self, url: str, seconds: float) -> None:
+        if self._socket:
+            self._socket.transport.abort()
+        headers, self._send_seconds = self._exchange.headers, seconds
+        self._socket = await open_socket(url, additional_headers=headers, **steps.SOCKET_OPTIONS)
 
 
 async def _as_async(blocks: Iterable[Samples]) -> AsyncIterator[Samples]:
@@ -140,6 +125,10 @@ def connect_async(
     outputs: Iterable[str] | None = None,
     *,
     format: str | None = None,
+    token: str | None = None,
+    retry_seconds: float = RETRY_SECONDS,
+    buffer_bytes: int = BUFFER_BYTES,
 ) -> AsyncReceiver:
     """As `connect`. Use the result with `async with`, or await it and `close` it later."""
-    return AsyncReceiver(Exchange(url, config, sample_rate, outputs, format))
+    options = format, token, retry_seconds, buffer_bytes
+    return AsyncReceiver(Exchange(url, config, sample_rate, outputs, *options))

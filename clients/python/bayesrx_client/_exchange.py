@@ -1,98 +1,42 @@
-"""The client's side of the protocol, with no I/O. The sync and async clients both drive it."""
+"""The client's side of the protocol, resuming included, with no I/O.
+
+Each method is a plan: a generator of steps, which the sync and async clients both carry out.
+"""
 
 import numbers
+import random
+import secrets
+import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
-from urllib.parse import urlsplit
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from time import monotonic
+from typing import Any, TypeVar
 
-import httpx
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import BaseModel
-from pydantic_core import to_json
-from websockets.exceptions import ConcurrencyError, WebSocketException
 
+from bayesrx_client._backlog import Backlog, Piece
+from bayesrx_client._http import ServiceError, credentials, refusal, service_url
+from bayesrx_client._samples import Rows, Samples, encode, from_json
+from bayesrx_client._steps import Open, Plan, Receive, Request, Send, Sleep
 from bayesrx_protocol import decode_reply
-from bayesrx_protocol.formats import FORMATS, Array, Buffer, SampleFormat, sample_format
-from bayesrx_protocol.messages import MAX_GAP
+from bayesrx_protocol.formats import FORMATS, SampleFormat, sample_format
 
-Rows = dict[str, Array]
-Samples = ArrayLike | Buffer
+T = TypeVar("T")
 Config = Mapping[str, Any] | BaseModel
-Wire = str | Buffer
 
-WINDOW = 8  # messages sent ahead of their replies
-_BLOCK = 1 << 15  # samples in a message
+RETRY_SECONDS, BUFFER_BYTES = 120.0, 256 << 20
+_WINDOW = 8  # messages sent ahead of their replies; fewer than the checkpoints that a service keeps
+_BLOCK, _GAP = 1 << 15, 1 << 18  # samples in a message
 _ANY_KIND = FORMATS["rf32_le"]  # every receiver takes it, until the samples show their own
-
-HTTP_OPTIONS: dict[str, Any] = {"timeout": 60, "trust_env": False}
-SOCKET_OPTIONS: dict[str, Any] = {
-    "compression": None,
-    "max_size": None,
-    "max_queue": None,  # `WINDOW` bounds it; always reading means that a send cannot deadlock
-    "proxy": None,
-    "ping_timeout": None,  # a pong waits behind the samples
-    "open_timeout": 60,
-}
-
-
-class ServiceError(ValueError):
-    """The service refused something. `code` is for programs, and `field` names the cause."""
-
-    def __init__(self, message: str, code: str = "", field: str | None = None) -> None:
-        super().__init__(message)
-        self.code, self.field = code, field
-
-
-def _refusal(document: Mapping[str, Any]) -> ServiceError:
-    return ServiceError(document["message"], document["code"], document.get("field"))
-
-
-def service_url(url: str) -> str:
-    parts = urlsplit(url)
-    if parts.scheme not in ("http", "https") or not parts.hostname:
-        raise ValueError(f"`url` is {url!r}; it must be like http://127.0.0.1:8750")
-    return url.rstrip("/")
-
-
-@contextmanager
-def reaching(url: str) -> Iterator[None]:
-    """Give every failure of the network one type, and a message that says what to do."""
-    try:
-        yield
-    except ConcurrencyError:
-        raise RuntimeError("a receiver takes one call at a time") from None
-    except (httpx.ConnectError, httpx.InvalidURL) as error:
-        raise ConnectionError(
-            f"cannot reach {url} ({error}); is `bayesrx serve` running there?"
-        ) from None
-    except (httpx.TransportError, WebSocketException, OSError) as error:
-        raise ConnectionError(f"lost {url} ({error}); check the service, and start again") from None
-
-
-def answer(response: httpx.Response) -> Any:
-    """A response's JSON, or the refusal in it."""
-    try:
-        document = response.json()
-        if response.is_success:
-            return document
-        refusal = _refusal(document)
-    except (ValueError, KeyError, TypeError):
-        said = f"{response.url} answered {response.status_code}"
-        refusal = ServiceError(f"{said}, and not as a bayesrx service would", "bad_reply")
-    raise refusal
-
-
-def json_body(document: object) -> dict[str, Any]:
-    """Arguments for httpx. Typed configs and NumPy's numbers are welcome in the document."""
-    content = to_json(document, fallback=lambda value: value.item())
-    return {"content": content, "headers": {"content-type": "application/json"}}
+_SILENT_SECONDS = 15.0  # a wait for a reply. It doubles each time, in case the work is that long
+_STORING_SECONDS = 5.0  # a wait for a checkpoint when the buffer is full
+_ENDINGS = {"taken_over", "reset", "deleted", "not_found", "cannot_resume", "damaged", "failed"}
 
 
 class Exchange:
-    """Turns calls into messages, and replies into each call's rows."""
+    """Turns calls into messages, and replies into each call's rows, exactly once."""
 
     def __init__(
         self,
@@ -101,11 +45,18 @@ class Exchange:
         sample_rate: float,
         outputs: Iterable[str] | None,
         format: str | None,
+        token: str | None,
+        retry_seconds: float,
+        buffer_bytes: int,
     ) -> None:
-        self.url = service_url(url)
+        for name, value in [("retry_seconds", retry_seconds), ("buffer_bytes", buffer_bytes)]:
+            if not (isinstance(value, numbers.Real) and value >= 0):
+                raise ValueError(f"`{name}` is {value!r}; it must be a number, 0 or more")
+        self.url, self.headers = service_url(url), credentials(token)
+        self._retry_seconds, self._buffer_bytes = retry_seconds, buffer_bytes
         self._fixed = None if format is None else sample_format(format)
-        self._format = self._fixed or _ANY_KIND
-        self.request = {
+        self._format = self._fixed or _ANY_KIND  # as the service has it
+        self._request = {
             "receiver": config if isinstance(config, BaseModel) else dict(config),
             "input": {"format": self._format.name, "sample_rate": sample_rate},
             "outputs": outputs if outputs is None or isinstance(outputs, str) else list(outputs),
@@ -113,143 +64,308 @@ class Exchange:
         self.id = ""
         self.output_rates: dict[str, float] = {}
         self.output_dtypes: dict[str, np.dtype[Any]] = {}
-        self.next_index = 0
         self.latency_us: dict[str, int] = {}
-        self.awaited: deque[tuple[bool, SampleFormat | None]] = deque()  # ends a call; new format
-        self._parts: list[Rows] = []
+        self.finished = deque[Rows]()  # the rows of calls that are answered
+        self._name, self._attempt = secrets.token_hex(8), 0
+        self._most_bytes, self._most_samples, self._most_gap = 0, _BLOCK, _GAP
+        self._patience = _SILENT_SECONDS
+        self._begin(0)
+
+    def _begin(self, generation: int) -> None:
+        self.next_index = self.durable_index = 0
+        self.connected = False
+        self._generation, self._backlog = generation, Backlog()
+        self._rows: dict[str, int] = {}  # how many of each output have come
+        self._parts: list[Rows] = []  # of the call that is being answered
+        self._leftover = b""  # the start of a sample that the last call cut off
+        self._overflowed = False
+        self._ending: ServiceError | None = None
+        self._failing_since: float | None = None
+        self.finished.clear()
 
     @property
-    def session_url(self) -> str:
+    def _session_url(self) -> str:
         return f"{self.url}/v1/sessions/{self.id}"
 
-    @property
-    def stream_url(self) -> str:
-        return f"ws{self.session_url.removeprefix('http')}/stream"
+    def create(self) -> Plan[None]:
+        self.id = (yield Request("POST", f"{self.url}/v1/sessions", self._request))["id"]
+        yield from self._pump(0)
 
-    def greet(self, message: str | bytes) -> None:
-        hello = decode_reply(message)
+    def delete(self) -> Plan[None]:
+        """One attempt: a session that is left behind expires."""
+        ours = self.id and not self._is_taken_over()
+        self._ending = ServiceError("the receiver is closed", "closed")
+        if ours:
+            with suppress(ConnectionError, ServiceError):
+                yield Request("DELETE", self._session_url, seconds=5)
+
+    def _is_taken_over(self) -> bool:
+        return self._ending is not None and self._ending.code == "taken_over"
+
+    def _require_session(self) -> None:
+        if self._ending and self._ending.code in ("taken_over", "closed"):
+            raise self._ending
+
+    def call(self, plan: Plan[None]) -> Plan[Rows]:
+        yield from self.settle()
+        yield from plan
+        yield from self._pump(0)
+        return self.finished.popleft()
+
+    def ahead(self, samples: Samples) -> Plan[None]:
+        """Send a block of `stream`, and take only the replies that are already here."""
+        yield from self.samples(samples)
+        yield from self._pump(0, wait=False)
+
+    def drain(self) -> Plan[None]:
+        yield from self._pump(0)
+
+    def settle(self) -> Plan[None]:
+        """Finish a call that was abandoned. Its rows go with the next call's."""
+        if self._backlog.flying or self._backlog.waiting:
+            try:
+                yield from self._pump(0)
+            except ServiceError:
+                if self._ending:
+                    raise
+        self._parts[:0] = self.finished
+        self.finished.clear()
+
+    def samples(self, samples: Samples) -> Plan[None]:
+        format, data = encode(samples, self._fixed, self._format)
+        if self._leftover:
+            data = memoryview(self._leftover + data)
+        whole, step = len(data) - len(data) % format.size, _BLOCK * format.size
+        self._leftover = b""
+        if not whole:
+            yield from self._pump(0)
+            self._finish_call()
+        for start in range(0, whole, step):
+            block = bytes(data[start : min(start + step, whole)])
+            yield from self._add(len(block) // format.size, format, block, start + step >= whole)
+        self._leftover = bytes(data[whole:])
+
+    def gap(self, count: int) -> Plan[None]:
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
+            raise ValueError(f"`count` is {count!r}; it must be a whole number, 0 or more")
+        if count:
+            self._leftover = b""  # the rest of a cut-off sample was lost in it
+            yield from self._add(int(count), None, b"", True)
+        else:
+            self._finish_call()
+
+    def flush(self) -> Plan[None]:
+        yield from self._add(0, None, b"", True)
+
+    def retune(self, changes: Mapping[str, Any]) -> Plan[None]:
+        self._require_session()
+        yield from self.settle()
+        yield from self._insist(Request("PATCH", self._session_url, {"receiver": dict(changes)}))
+
+    def reset(self) -> Plan[None]:
+        self._require_session()
+        url = f"{self._session_url}/reset?generation={self._generation}"
+        self._begin((yield from self._insist(Request("POST", url)))["generation"])
+        yield from self._pump(0)
+
+    def _add(
+        self, count: int, format: SampleFormat | None, data: bytes, ends_call: bool
+    ) -> Plan[None]:
+        if self._ending:
+            raise self._ending
+        if self._backlog.size > self._buffer_bytes:
+            yield from self._make_room()
+        self._backlog.add(count, format, data, ends_call)
+        yield from self._pump(_WINDOW - 1)
+
+    def _make_room(self) -> Plan[None]:
+        """Wait for a checkpoint. If none comes, a live stream is worth more than its safety."""
+        deadline = monotonic() + _STORING_SECONDS
+        while not self._overflowed and self._backlog.size > self._buffer_bytes:
+            yield from self._pump(0)
+            yield from self._retrying(self._ask_what_is_stored)
+            if self.durable_index == self.next_index:
+                return
+            if monotonic() > deadline:
+                self._overflowed = True
+                warnings.warn(
+                    f"{self.url} has stored nothing after sample {self.durable_index}, and the "
+                    "buffer is full; until it does, a lost connection cannot be resumed",
+                    stacklevel=1,
+                )
+        self._backlog.release(self.durable_index, self._buffer_bytes)
+
+    def _ask_what_is_stored(self) -> Plan[None]:
+        yield from self._exchange(0, True)
+        yield Sleep(0.02)
+        yield from self._aside(b"")
+
+    def _insist(self, request: Request) -> Plan[Any]:
+        """For a request that is harmless to repeat."""
+
+        def once() -> Plan[Any]:
+            answer = yield request
+            self._failing_since = None
+            return answer
+
+        return (yield from self._retrying(once))
+
+    def _pump(self, leaving: int, wait: bool = True) -> Plan[None]:
+        return self._retrying(lambda: self._exchange(leaving, wait))
+
+    def _retrying(self, attempt: Callable[[], Plan[T]]) -> Plan[T]:
+        self._failing_since, pause = None, 0.0
+        while True:
+            try:
+                return (yield from attempt())
+            except ConnectionError as error:
+                self.connected, now = False, monotonic()
+                if self._failing_since is None:
+                    self._failing_since, pause = now, 0.0
+                left = self._failing_since + self._retry_seconds - now
+                if left <= 0:
+                    said = f"gave up at sample {self.next_index} after {self._retry_seconds:g} s"
+                    raise ConnectionError(f"{said}: {error}") from None
+                # Clients that lost one node together must not all come back together.
+                yield Sleep(min(pause * random.uniform(0.5, 1), left))
+                pause = min(2 * pause + 0.05, 1.0)
+
+    def _exchange(self, leaving: int, wait: bool) -> Plan[None]:
+        """Send all that is waiting, and read until only `leaving` replies are due."""
+        if self._ending:
+            raise self._ending
+        while not self.connected or self._backlog.waiting or len(self._backlog.flying) > leaving:
+            backlog = self._backlog
+            if not self.connected:
+                yield from self._resume()
+                continue
+            format = backlog.waiting[0].format if backlog.waiting else None
+            switching = format not in (None, self._format)
+            if (
+                format and switching and not backlog.flying
+            ):  # were it refused, bytes would be misread
+                yield from self._aside(f'{{"type":"format","format":"{format.name}"}}')
+                self._format = format
+            elif backlog.waiting and not switching and len(backlog.flying) < _WINDOW:
+                yield Send(self._next_message())
+            elif (reply := (yield from self._read(wait or bool(backlog.waiting)))) is None:
+                return
+            else:
+                self._take(reply)
+
+    def _next_message(self) -> str | bytes:
+        if format := self._backlog.waiting[0].format:
+            most = min(self._most_samples, self._most_bytes // format.size)
+            return self._backlog.launch(most).data
+        count = self._backlog.launch(self._most_gap).count
+        return f'{{"type":"gap","count":{count}}}' if count else '{"type":"flush"}'
+
+    def _resume(self) -> Plan[None]:
+        self._attempt += 1
+        query = f"resume={self.next_index}&generation={self._generation}"
+        query += f"&client={self._name}&attempt={self._attempt}"
+        yield Open(f"ws{self._session_url.removeprefix('http')}/stream?{query}", self._patience)
+        hello = yield from self._read(wait=True)
+        assert hello is not None
         if hello["type"] == "error":
-            raise _refusal(hello)
-        self.awaited.clear()
-        self.next_index, self._parts = hello["next_index"], []
+            raise refusal(hello)
+        index = hello["next_index"]
+        if index < self._backlog.start:
+            kept = f"the buffer holds only the samples from {self._backlog.start}"
+            raise self._lost(f"the service is back at sample {index}, and {kept}")
+        self._backlog.rewind(index)
+        self._format, self._most_bytes = FORMATS[hello["format"]], hello["max_message_bytes"]
+        self._most_samples = min(self._most_samples, hello["suggested_count"])
+        self._most_gap = min(self._most_gap, hello["suggested_count"])
         for name, output in hello["outputs"].items():
             self.output_rates[name] = output["rate"]
             self.output_dtypes[name] = np.dtype((output["dtype"], tuple(output["shape"])))
+        self.durable_index, self.connected = index, True
 
-    def samples(self, samples: Samples) -> Iterator[Wire | None]:
-        """One call's messages. None means: wait for every reply before going on."""
-        format, data = self._encode(samples)
-        if format is not self._format:
-            self.awaited.append((False, format))
-            yield to_json({"type": "format", "format": format.name}).decode()
-            yield None  # were it refused, the samples would be misread
-        step = _BLOCK * format.size
-        for start in range(0, max(len(data), 1), step):
-            self.awaited.append((start + step >= len(data), None))
-            yield data[start : start + step]
+    def _lost(self, why: str) -> ServiceError:
+        self._ending = ServiceError(f"cannot resume: {why}", "cannot_resume")
+        return self._ending
 
-    def gap(self, count: int) -> Iterator[Wire | None]:
-        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
-            raise ValueError(f"`count` is {count!r}; it must be a whole number, 0 or more")
-        step = MAX_GAP // 16
-        for start in range(0, max(count, 1), step):
-            self.awaited.append((start + step >= count, None))
-            yield f'{{"type":"gap","count":{min(step, count - start)}}}'
-
-    def flush(self) -> Iterator[Wire | None]:
-        self.awaited.append((True, None))
-        yield '{"type":"flush"}'
-
-    def receive(self, message: str | bytes) -> Rows | None:
-        """Take the oldest awaited reply. If it ends a call, give that call's rows."""
-        (last, format), reply = self.awaited.popleft(), decode_reply(message)
-        if reply["type"] == "error":
-            raise _refusal(reply)
-        self._format = format or self._format
-        self.next_index, self.latency_us = reply["index"] + reply["count"], reply["latency_us"]
-        rows = reply["outputs"]
-        if isinstance(message, str):
-            rows = {
-                name: _from_json(rows[name], dtype) for name, dtype in self.output_dtypes.items()
-            }
-        self._parts.append(rows)
-        if not last:
+    def _read(self, wait: bool) -> Plan[dict[str, Any] | None]:
+        """The next reply, which may be the refusal of one message."""
+        message = yield Receive(self._patience if wait else 0)
+        if message is None and wait:
+            self._patience *= 2
+            raise ConnectionError(f"{self.url} was silent for {self._patience / 2:g} s")
+        if message is None:
             return None
-        parts, self._parts = self._parts, []
-        return {name: np.concatenate([part[name] for part in parts]) for name in rows}
+        reply = decode_reply(message)
+        if reply["type"] == "error":
+            error = refusal(reply)
+            if isinstance(error, ConnectionError):
+                raise error
+            if error.code in _ENDINGS:
+                self._ending = error
+                raise error
+        elif reply["type"] == "result":
+            if reply["durable_index"] > self.durable_index:
+                self.durable_index, self._overflowed = reply["durable_index"], False
+            self._backlog.release(self.durable_index)
+        return reply
 
-    def keep(self, rows: Rows) -> None:
-        """Hold rows whose caller has gone, and give them with the next call's."""
+    def _aside(self, message: str | bytes) -> Plan[None]:
+        """A message that takes no sample, sent while nothing else is on its way."""
+        self.connected = False  # if this is interrupted, its reply must not pass for another's
+        yield Send(message)
+        reply = yield from self._read(wait=True)
+        self.connected = True
+        if reply and reply["type"] == "error":
+            self._backlog.drop_unanswered()
+            raise refusal(reply)
+
+    def _take(self, reply: dict[str, Any]) -> None:
+        """Keep the rows that are new. The others come from a replay."""
+        backlog = self._backlog
+        piece = backlog.flying[0]
+        if reply["type"] == "error":
+            self._refused(piece, reply)
+            return
+        if (reply["index"], reply["count"]) != (piece.start, piece.count):
+            raise ConnectionError(f"{self.url} answered for other samples than were sent")
+        rows, counts = {}, {}
+        for name, dtype in self.output_dtypes.items():
+            values, had = reply["outputs"][name], self._rows.get(name, 0)
+            if reply["first"][name] > had:
+                raise self._lost(f"the service has gone past row {had} of `{name}`")
+            values = from_json(values, dtype) if isinstance(values, list) else values
+            rows[name] = values[had - reply["first"][name] :]
+            counts[name] = had + len(rows[name])
+        self._rows = counts
         self._parts.append(rows)
+        backlog.answered.append(backlog.flying.popleft())
+        if piece.end > self.next_index or piece.ends_call:
+            self.next_index, self._failing_since = piece.end, None
+            self.latency_us = reply["latency_us"]
+        if piece.ends_call:
+            piece.ends_call = False
+            self._finish_call()
 
-    def _encode(self, samples: Samples) -> tuple[SampleFormat, memoryview]:
-        if isinstance(samples, bytes | bytearray | memoryview):
-            if self._fixed is None:
-                raise ValueError("`samples` are bytes; give `connect` their `format`")
-            return self._fixed, memoryview(samples).cast("B")
-        block, fixed = np.asarray(samples), self._fixed
-        if block.dtype.kind not in "iufc":
-            raise ValueError(f"`samples` has dtype {block.dtype}; they must be numbers")
-        if fixed and fixed.component.kind != "f":
-            own = block.dtype.newbyteorder("=") == fixed.component.newbyteorder("=")
-            if block.size and not (own and block.shape[1:] in ((), (1 + fixed.is_complex,))):
-                rule = f"`format` is {fixed.name}, so they must be a row of {fixed.component.name}"
-                raise ValueError(
-                    f"`samples` have dtype {block.dtype} and shape {block.shape}; {rule}"
-                )
-            return fixed, memoryview(block.astype(fixed.component, copy=False).tobytes())
-        if block.ndim != 1:
-            rule = "their shape must be (n,), with I and Q joined as complex numbers"
-            raise ValueError(f"`samples` has shape {block.shape}; {rule}")
-        is_complex = block.dtype.kind == "c"
-        if not np.isfinite(block).any():  # missing samples fit any format
-            return self._format, memoryview(self._format.encode(np.full(len(block), np.nan)))
-        if fixed and fixed.is_complex != is_complex:
-            raise ValueError(f"`samples` have dtype {block.dtype}, but `format` is {fixed.name}")
-        single = block.dtype.kind in "fc" and block.real.dtype.itemsize == 4
-        format = fixed or FORMATS[f"{'c' if is_complex else 'r'}f{32 if single else 64}_le"]
-        return format, memoryview(format.encode(block))
+    def _refused(self, piece: Piece, reply: dict[str, Any]) -> None:
+        """Later messages may have been taken in its place, which a resume undoes."""
+        self.connected = len(self._backlog.flying) == 1
+        if reply["code"] == "over_limit" and piece.count > 1:
+            if piece.format:
+                self._most_samples = piece.count // 2
+            else:
+                self._most_gap = piece.count // 2
+            self._backlog.waiting.extendleft(reversed(self._backlog.flying))
+            self._backlog.flying.clear()
+        elif piece.start < self.next_index:
+            raise self._lost(reply["message"])
+        else:
+            self._backlog.drop_unanswered()
+            raise refusal(reply)
 
-
-def _from_json(values: list[Any], dtype: np.dtype[Any]) -> Array:
-    if dtype.base.kind == "c":
-        return (
-            np.array(values, np.float64)
-            .reshape(-1)
-            .view(np.complex128)
-            .astype(dtype.base)
-            .reshape(-1, *dtype.shape)
+    def _finish_call(self) -> None:
+        parts, self._parts = self._parts, []
+        self.finished.append(
+            {
+                name: np.concatenate([np.empty(0, dtype), *(part[name] for part in parts)])
+                for name, dtype in self.output_dtypes.items()
+            }
         )
-    return np.array(values, dtype.base).reshape(-1, *dtype.shape)
-
-
-class RemoteReceiver:
-    """What the two clients show of their session."""
-
-    def __init__(self, exchange: Exchange) -> None:
-        self._exchange = exchange
-
-    @property
-    def id(self) -> str:
-        """The session's id."""
-        return self._exchange.id
-
-    @property
-    def output_rates(self) -> dict[str, float]:
-        """Each output's rows per second."""
-        return dict(self._exchange.output_rates)
-
-    @property
-    def output_dtypes(self) -> dict[str, np.dtype[Any]]:
-        """The type of one row of each output."""
-        return dict(self._exchange.output_dtypes)
-
-    @property
-    def next_index(self) -> int:
-        """How many samples the service has answered for."""
-        return self._exchange.next_index
-
-    @property
-    def latency_us(self) -> dict[str, int]:
-        """The service's `queue`, `compute` and `total` times for the last message."""
-        return dict(self._exchange.latency_us)

@@ -1,22 +1,25 @@
 """The blocking client."""
 
+import math
+import socket
+import struct
+import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, suppress
-from typing import Any, Self
+from contextlib import ExitStack
+from typing import Any, Self, TypeVar
 
 import httpx
 from websockets.sync.client import connect as open_socket
 
-from bayesrx_client import _exchange
-from bayesrx_client._exchange import (
-    Config,
-    Exchange,
-    RemoteReceiver,
-    Rows,
-    Samples,
-    ServiceError,
-    Wire,
-)
+from bayesrx_client import _steps as steps
+from bayesrx_client._exchange import BUFFER_BYTES, RETRY_SECONDS, Config, Exchange
+from bayesrx_client._http import ServiceError, answer, http_options, json_body, reaching
+from bayesrx_client._remote import RemoteReceiver
+from bayesrx_client._samples import Rows, Samples
+
+T = TypeVar("T")
 
 
 class Receiver(RemoteReceiver):
@@ -24,12 +27,9 @@ class Receiver(RemoteReceiver):
 
     def __init__(self, exchange: Exchange) -> None:
         super().__init__(exchange)
-        self._http, self._connection = httpx.Client(**_exchange.HTTP_OPTIONS), ExitStack()
+        self._http, self._connection = httpx.Client(**http_options(exchange.headers)), ExitStack()
         try:
-            exchange.id = self._request("POST", f"{exchange.url}/v1/sessions", exchange.request)[
-                "id"
-            ]
-            self._open()
+            self._do(exchange.create())
         except BaseException:
             self.close()
             raise
@@ -42,84 +42,82 @@ class Receiver(RemoteReceiver):
 
     def process(self, samples: Samples) -> Rows:
         """Send any number of samples, in pipelined blocks, and return the rows that are ready."""
-        return self._call(self._exchange.samples(samples))
+        return self._do(self._exchange.call(self._exchange.samples(samples)))
 
     def stream(self, blocks: Iterable[Samples]) -> Iterator[Rows]:
         """Give `process(block)` for each block, sending ahead of the replies."""
-        self._settle()
+        self._do(self._exchange.settle())
         for block in blocks:
-            yield from self._send(self._exchange.samples(block))
-            yield from self._receive(0, wait=False)  # a slow source must not hold back what is here
-        yield from self._receive(0)
+            self._do(self._exchange.ahead(block))
+            yield from self._finished()
+        self._do(self._exchange.drain())
+        yield from self._finished()
 
     def skip(self, count: int) -> Rows:
         """Say that `count` samples were lost."""
-        return self._call(self._exchange.gap(count))
+        return self._do(self._exchange.call(self._exchange.gap(count)))
 
     def flush(self) -> Rows:
         """End the stream, and return the rows that were held back."""
-        return self._call(self._exchange.flush())
+        return self._do(self._exchange.call(self._exchange.flush()))
 
     def retune(self, changes: Mapping[str, Any]) -> None:
         """Change some settings, from the next sample on."""
-        self._settle()
-        self._request("PATCH", self._exchange.session_url, {"receiver": dict(changes)})
+        self._do(self._exchange.retune(changes))
 
     def reset(self) -> None:
         """Start over at sample 0."""
-        self._settle()
-        self._connection.close()
-        self._request("POST", f"{self._exchange.session_url}/reset", {})
-        self._open()
+        self._do(self._exchange.reset())
 
     def close(self) -> None:
-        """Delete the session."""
+        """Delete the session, unless another writer has taken it over."""
         self._connection.close()
-        if self.id and not self._http.is_closed:
-            with suppress(httpx.TransportError):  # a service that is gone holds no session
-                self._http.delete(self._exchange.session_url)
+        if not self._http.is_closed:
+            self._do(self._exchange.delete())
         self._http.close()
 
-    def _request(self, method: str, url: str, document: object) -> Any:
-        with _exchange.reaching(self._exchange.url):
-            return _exchange.answer(
-                self._http.request(method, url, **_exchange.json_body(document))
-            )
-
-    def _open(self) -> None:
-        with _exchange.reaching(self._exchange.url):
-            opening = open_socket(self._exchange.stream_url, **_exchange.SOCKET_OPTIONS)
-            self._socket = self._connection.enter_context(opening)
-            self._exchange.greet(self._socket.recv())
-
-    def _call(self, messages: Iterator[Wire | None]) -> Rows:
-        self._settle()
-        [rows] = [*self._send(messages), *self._receive(0)]
-        return rows
-
-    def _send(self, messages: Iterator[Wire | None]) -> Iterator[Rows]:
-        for message in messages:
-            if message is not None:
-                with _exchange.reaching(self._exchange.url):
-                    self._socket.send(message)
-            yield from self._receive(0 if message is None else _exchange.WINDOW)
-
-    def _receive(self, leaving: int, wait: bool = True) -> Iterator[Rows]:
-        while len(self._exchange.awaited) > leaving:
-            with _exchange.reaching(self._exchange.url):
+    def _do(self, plan: steps.Plan[T]) -> T:
+        with self._carrying_out(plan) as progress:
+            while (step := progress.next_step()) is not None:
                 try:
-                    message = self._socket.recv(None if wait else 0)
-                except TimeoutError:
-                    return
-            if (rows := self._exchange.receive(message)) is not None:
-                yield rows
+                    progress.outcome = self._step(step)
+                except (ConnectionError, ServiceError) as error:
+                    progress.outcome = error
+            return progress.result
 
-    def _settle(self) -> None:
-        """Read the replies to a call that was refused or abandoned part of the way."""
-        while self._exchange.awaited:
-            with suppress(ServiceError):
-                for rows in self._receive(0):
-                    self._exchange.keep(rows)
+    def _step(self, step: steps.Step) -> Any:
+        with reaching(self._exchange.url):
+            match step:
+                case steps.Send(message):
+                    return self._socket.send(message)
+                case steps.Receive(seconds):
+                    try:
+                        return self._socket.recv(seconds)
+                    except TimeoutError:
+                        return None
+                case steps.Open(url, seconds):
+                    return self._open(url, seconds)
+                case steps.Sleep(seconds):
+                    return time.sleep(seconds)
+                case steps.Request(method, url, document, seconds):
+                    response = self._http.request(
+                        method, url, timeout=seconds, **json_body(document)
+                    )
+        return answer(response)
+
+    def _open(self, url: str, seconds: float) -> None:
+        # The old one may be to a node that is stuck, whose goodbye is not worth waiting for.
+        threading.Thread(target=self._connection.pop_all().close, daemon=True).start()
+        headers = self._exchange.headers
+        opening = open_socket(url, additional_headers=headers, **steps.SOCKET_OPTIONS)
+        self._socket = self._connection.enter_context(opening)
+        whole = math.ceil(min(seconds, 1e6))
+        limit = (
+            struct.pack("@L", whole * 1000)
+            if sys.platform == "win32"
+            else struct.pack("@ll", whole, 0)
+        )
+        self._socket.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
 
 
 def connect(
@@ -129,10 +127,15 @@ def connect(
     outputs: Iterable[str] | None = None,
     *,
     format: str | None = None,
+    token: str | None = None,
+    retry_seconds: float = RETRY_SECONDS,
+    buffer_bytes: int = BUFFER_BYTES,
 ) -> Receiver:
     """Make a session, with the arguments of `bayesrx.create`.
 
     Samples go at the precision given. With `format`, such as "cu8", they are a radio's own bytes
-    or integers, and go as they are.
+    or integers, and go as they are. `token` is by default BAYESRX_TOKEN. After a lost connection
+    it tries to resume for `retry_seconds`, from up to `buffer_bytes` of samples that it keeps.
     """
-    return Receiver(Exchange(url, config, sample_rate, outputs, format))
+    options = format, token, retry_seconds, buffer_bytes
+    return Receiver(Exchange(url, config, sample_rate, outputs, *options))

@@ -1,0 +1,80 @@
+"""What a client has sent, or has yet to, and must keep until the service has stored it."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from bayesrx_protocol.formats import SampleFormat
+
+_OVERHEAD = 200  # bytes that a piece takes beside its samples
+
+
+@dataclass(slots=True)
+class Piece:
+    """Samples, a gap (no `format`), or a flush (no `count` either)."""
+
+    start: int
+    count: int
+    format: SampleFormat | None = None
+    data: bytes = b""
+    ends_call: bool = True
+
+    @property
+    def end(self) -> int:
+        return self.start + self.count
+
+
+class Backlog:
+    """Three queues, in the stream's order: answered, on their way, and still to send."""
+
+    def __init__(self) -> None:
+        self.answered, self.flying, self.waiting = deque[Piece](), deque[Piece](), deque[Piece]()
+        self.end = 0  # the index after the last piece
+        self.size = 0  # bytes
+
+    @property
+    def start(self) -> int:
+        queues = self.answered, self.flying, self.waiting
+        return next((queue[0].start for queue in queues if queue), self.end)
+
+    def add(self, count: int, format: SampleFormat | None, data: bytes, ends_call: bool) -> None:
+        self.waiting.append(Piece(self.end, count, format, data, ends_call))
+        self.end += count
+        self.size += len(data) + _OVERHEAD
+
+    def launch(self, most: int) -> Piece:
+        """The next piece to send, of at most so many samples."""
+        self._split(most)
+        self.flying.append(self.waiting.popleft())
+        return self.flying[-1]
+
+    def _split(self, count: int) -> None:
+        """Cut the first waiting piece in two, if it is longer."""
+        whole = self.waiting[0]
+        if whole.count > count:
+            cut = count * whole.format.size if whole.format else 0
+            head = Piece(whole.start, count, whole.format, whole.data[:cut], ends_call=False)
+            whole.start, whole.count, whole.data = head.end, whole.count - count, whole.data[cut:]
+            self.waiting.appendleft(head)
+            self.size += _OVERHEAD
+
+    def release(self, index: int, size: float = float("inf")) -> None:
+        """Let go of what is answered and ends by `index`, and of more until within `size`."""
+        while self.answered and (self.answered[0].start < index or self.size > size):
+            if self.answered[0].end > index and self.size <= size:
+                break
+            self.size -= len(self.answered.popleft().data) + _OVERHEAD
+
+    def rewind(self, index: int) -> None:
+        """Have everything from `index` sent again. A flush there is sent again too."""
+        self.waiting = deque([*self.answered, *self.flying, *self.waiting])
+        self.answered, self.flying = deque(), deque()
+        while self.waiting and self.waiting[0].start < index:
+            self._split(index - self.waiting[0].start)
+            self.answered.append(self.waiting.popleft())
+        self.release(index)
+
+    def drop_unanswered(self) -> None:
+        dropped = [*self.flying, *self.waiting]
+        self.end = dropped[0].start if dropped else self.end
+        self.size -= sum(len(piece.data) + _OVERHEAD for piece in dropped)
+        self.flying, self.waiting = deque(), deque()

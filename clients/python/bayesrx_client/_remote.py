@@ -1,0 +1,68 @@
+"""What the two clients show of their session."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayesrx_client._exchange import Exchange
+from bayesrx_client._samples import Rows
+from bayesrx_client._steps import Plan, Progress
+
+T = TypeVar("T")
+
+
+class RemoteReceiver:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._calling = threading.Lock()
+
+    @contextmanager
+    def _carrying_out(self, plan: Plan[T]) -> Iterator[Progress[T]]:
+        if not self._calling.acquire(blocking=False):
+            raise RuntimeError("a receiver takes one call at a time")
+        try:
+            yield Progress(plan)
+        except BaseException as error:
+            if not isinstance(error, ValueError):  # cut short, perhaps inside a message
+                self._exchange.connected = False
+            raise
+        finally:
+            plan.close()
+            self._calling.release()
+
+    def _finished(self) -> Iterator[Rows]:
+        while self._exchange.finished:
+            yield self._exchange.finished.popleft()
+
+    @property
+    def id(self) -> str:
+        """The session's id."""
+        return self._exchange.id
+
+    @property
+    def output_rates(self) -> dict[str, float]:
+        """Each output's rows per second."""
+        return dict(self._exchange.output_rates)
+
+    @property
+    def output_dtypes(self) -> dict[str, np.dtype[Any]]:
+        """The type of one row of each output."""
+        return dict(self._exchange.output_dtypes)
+
+    @property
+    def next_index(self) -> int:
+        """How many samples the service has answered for."""
+        return self._exchange.next_index
+
+    @property
+    def latency_us(self) -> dict[str, int]:
+        """The service's `queue`, `compute` and `total` times for the last message."""
+        return dict(self._exchange.latency_us)
+
+    @property
+    def durable_index(self) -> int:
+        """How many samples the service last said that it had safely stored."""
+        return self._exchange.durable_index

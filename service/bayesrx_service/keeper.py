@@ -1,0 +1,272 @@
+"""Keeping one session's receiver and its stored checkpoints in step, among several nodes.
+
+While a writer is connected, its node's receiver is the truth, and the store trails it. Otherwise
+the store is the truth, and a receiver in memory only saves loading it.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+from time import monotonic, perf_counter
+from typing import Any, TypeVar
+
+from bayesrx_protocol.errors import ProtocolError
+from bayesrx_protocol.formats import FORMATS
+from bayesrx_service import receivers
+from bayesrx_service.connection import Connection, Resume, taken_over, was_reset
+from bayesrx_service.latency import Latencies
+from bayesrx_service.ledger import Ledger, Stale
+from bayesrx_service.logs import log
+from bayesrx_service.node import Node
+from bayesrx_service.pacing import in_thread
+from bayesrx_service.record import Checkpoint, Record, damaged
+from bayesrx_service.run import Capture, Run
+from bayesrx_service.stores.backend import PULSE_SECONDS
+from bayesrx_service.stores.store import StoreDown
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.05
+
+
+def busy() -> ProtocolError:
+    return ProtocolError("busy", "another writer is connected to this session", "id", 409)
+
+
+class Keeper:
+    """Every method that takes no lock itself must be called through `exclusively`."""
+
+    def __init__(self, ledger: Ledger, node: Node, run: Run | None = None) -> None:
+        self.ledger, self.run = ledger, run
+        self.writer: Connection | None = None
+        self.latencies = Latencies(ledger.record.latency_us)
+        self.unsaved = False
+        self.lock = asyncio.Lock()
+        self._node = node
+
+    async def exclusively(self, step: Callable[[], Awaitable[T]]) -> T:
+        """Do a step on an up-to-date record, and again if another node writes in between."""
+        async with self.lock:
+            while True:
+                await self._refresh()
+                try:
+                    return await step()
+                except Stale:
+                    await asyncio.sleep(0)
+
+    async def _refresh(self) -> None:
+        generation = self.ledger.record.generation
+        if not await self.ledger.refresh():
+            reset = self.ledger.record.generation != generation
+            self.abandon(was_reset() if reset else taken_over())
+            self.latencies = Latencies(self.ledger.record.latency_us)
+
+    def abandon(self, reason: ProtocolError) -> None:
+        """Forget the receiver, and put its writer out."""
+        if self.writer:
+            self.writer.end(reason)
+        self.writer, self.run, self.unsaved = None, None, False
+
+    async def _commit_surely(self, record: Record, snapshots: dict[int, bytes]) -> None:
+        """For a change that alters the outputs, so that memory and store may never disagree."""
+        try:
+            await self.ledger.commit(record, snapshots)
+        except StoreDown as error:
+            if (
+                error.unreachable
+            ):  # it may or may not be stored; the writer resumes, and so finds out
+                self.ledger.distrust()
+                self.abandon(error)
+            raise
+
+    async def _load(self, checkpoint: Checkpoint, flushed: bool) -> Run:
+        packed = await self.ledger.snapshot(checkpoint.index)
+        if packed is None:
+            if not await self.ledger.is_current():
+                raise Stale
+            raise self._damaged(checkpoint, "it is missing")
+        record = self.ledger.record
+        try:
+            with receivers.config_errors():
+                self._node.make_room(record.receiver, record.sample_rate, record.outputs)
+            return await in_thread(Run.restore, checkpoint, packed, record.placed, flushed)
+        except ValueError as error:
+            if isinstance(error, ProtocolError) and error.code == "over_limit":
+                raise
+            raise self._damaged(checkpoint, str(error)) from None
+
+    def _damaged(self, checkpoint: Checkpoint, why: str) -> ProtocolError:
+        said = f"its checkpoint at sample {checkpoint.index} is refused ({why})"
+        log.error("a checkpoint is damaged", extra={"session": self.ledger.id, "reason": said})
+        return damaged(f"{said}; resume from an earlier sample, or reset it")
+
+    async def loaded(self) -> Run:
+        if self.run is None or self.run.broken:
+            record = self.ledger.record
+            self.run = await self._load(record.checkpoints[-1], record.flushed)
+        return self.run
+
+    async def writer_elsewhere(self) -> bool:
+        """Whether a writer is connected at another node, which lives."""
+        record, store = self.ledger.record, self._node.store
+        elsewhere = record.writer and not self.ledger.is_ours
+        return elsewhere and await store.pulse(record.node) is not None
+
+    async def _require_no_writer(self) -> None:
+        """Another node may have just lost its writer, or died. Two more beats show otherwise."""
+        pulses = set[float | None]()
+        while not self.writer and len(pulses) < 3:
+            if not await self.writer_elsewhere():
+                return
+            pulses.add(await self._node.store.pulse(self.ledger.record.node))
+            await asyncio.sleep(_POLL_SECONDS)
+            await self._refresh()
+        raise busy()
+
+    async def take(self, writer: Connection | None) -> Run:
+        """Take the session where it stands, for a writer or for one posted message."""
+        await self._require_no_writer()
+        run = await self.loaded()
+        if writer or not self.ledger.is_ours or self.ledger.record.unplaced:
+            await self._claim(self.ledger.claimed(), run, writer)
+        return run
+
+    async def resume(self, writer: Connection, request: Resume) -> Run:
+        """Take the session from any writer, and go back to a checkpoint."""
+        record, refusals = self.ledger.record, list[ProtocolError]()
+        for checkpoint in request.candidates(record):
+            try:
+                run = await self._load(checkpoint, flushed=False)
+                break
+            except ProtocolError as error:
+                if error.code != "damaged":
+                    raise
+                refusals.append(error)
+        else:
+            raise refusals[0]
+        run.reached = request.index
+        claimed = replace(self.ledger.claimed(), client=request.client, attempt=request.attempt)
+        most = self._node.keeping.checkpoints
+        await self._claim(claimed.with_checkpoint(checkpoint, False, most), run, writer)
+        return run
+
+    async def _claim(self, record: Record, run: Run, writer: Connection | None) -> None:
+        placing = bool(record.unplaced)
+        record = replace(record.with_retunes_at(run.frontier), writer=writer is not None)
+        unsaved = self.unsaved and run is self.run
+        with suppress(StoreDown):
+            await self._node.show_life(writer is not None)
+        if placing:
+            await self._commit_surely(record, {})
+            run.schedule(record.placed)
+        else:
+            try:
+                await self.ledger.commit(record)
+            except StoreDown:  # a full disk need not stop a stream, only its checkpoints
+                self.ledger.record, unsaved = record, True
+        self.abandon(taken_over())
+        self.writer, self.run, self.unsaved = writer, run, unsaved
+
+    async def save(self) -> None:
+        """Take a checkpoint, and place any retune that was waiting for the writer."""
+        run, record = self.run, self.ledger.record
+        if run is None or not self.ledger.is_ours:
+            return
+        if self.writer and record.unplaced:
+            await self._place(run, record)
+            return
+        async with run.lock:
+            self.unsaved = False
+            capture = None if run.broken else await run.capture()
+        try:
+            await self._checkpoint(record, capture, self.ledger.commit)
+        except BaseException:
+            self.unsaved = self.run is run
+            raise
+        if run.broken and not self.writer:
+            self.run = None
+
+    async def _place(self, run: Run, record: Record) -> None:
+        async with run.lock:  # no sample may pass between choosing the index and storing it
+            record = record.with_retunes_at(run.frontier)
+            capture = None if run.broken else await run.capture()
+            await self._checkpoint(record, capture, self._commit_surely)
+            run.schedule(record.placed)
+
+    async def _checkpoint(
+        self,
+        record: Record,
+        capture: Capture | None,
+        commit: Callable[[Record, dict[int, bytes]], Awaitable[None]],
+    ) -> None:
+        began, snapshots, metrics = perf_counter(), {}, self._node.metrics
+        if capture:
+            index = capture.checkpoint.index
+            if index != self.ledger.durable_index:
+                snapshots[index] = await in_thread(capture.packed)
+            most = self._node.keeping.checkpoints
+            record = record.with_checkpoint(capture.checkpoint, capture.flushed, most)
+        record = replace(record, writer=bool(self.writer), latency_us=self.latencies.summary())
+        try:
+            await commit(record, snapshots)
+        except (StoreDown, Stale) as error:
+            metrics.checkpoints.labels("conflict" if isinstance(error, Stale) else "failed").inc()
+            raise
+        metrics.checkpoints.labels("stored").inc()
+        metrics.checkpoint_seconds.observe(perf_counter() - began)
+
+    async def retune(self, changes: dict[str, Any]) -> None:
+        """It takes the lock itself."""
+        tried: list[dict[str, Any]] = []  # the config before and after, kept for another attempt
+
+        async def step() -> None:
+            record = self.ledger.record
+            if tried[:1] != [record.receiver]:
+                limits = self._node.limits
+                tried[:] = (
+                    record.receiver,
+                    await in_thread(receivers.retuned, record, changes, limits),
+                )
+            if tried[1] == record.receiver:
+                return
+            if self.writer and self.run:
+                await self._place(self.run, record.with_retune(tried[1]))
+            else:
+                await self.settle()
+                await self._commit_surely(self.ledger.record.with_retune(tried[1]), {})
+
+        await self.exclusively(step)
+        deadline = monotonic() + 2 * PULSE_SECONDS
+        while monotonic() < deadline:
+            if not await self.exclusively(self._awaits_placing):
+                return
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def _awaits_placing(self) -> bool:
+        return bool(self.ledger.record.unplaced) and await self.writer_elsewhere()
+
+    async def settle(self) -> None:
+        """Store whatever the store lacks."""
+        if self.unsaved or (self.writer and self.ledger.record.unplaced):
+            await self.save()
+
+    async def reset(self) -> None:
+        old = self.ledger.claimed()
+        receiver = await in_thread(receivers.afresh, old)
+        format = self.run.format if self.run else FORMATS[old.checkpoints[-1].format]
+        counters = self.run.counters if self.run else old.checkpoints[-1].counters
+        run = Run(receiver, format, replace(counters))
+        capture = await run.capture()
+        record = replace(
+            old,
+            checkpoints=[capture.checkpoint],
+            start=0,
+            retunes=[],
+            flushed=False,
+            generation=old.generation + 1,
+            client=None,
+        )
+        await self._commit_surely(record, {0: await in_thread(capture.packed)})
+        self.abandon(was_reset())
+        self.run = run

@@ -1,0 +1,220 @@
+"""A session's receiver while it is in memory, from one checkpoint on. It knows of no store."""
+
+import asyncio
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+import bayesrx
+from bayesrx._receiver import demand
+from bayesrx_protocol.errors import ProtocolError, bad_field
+from bayesrx_protocol.formats import FORMATS, Array, SampleFormat
+from bayesrx_protocol.messages import Message
+from bayesrx_protocol.results import Result
+from bayesrx_service.limits import SampleCost
+from bayesrx_service.pacing import Cost, in_thread
+from bayesrx_service.record import Checkpoint, Counters, Retune
+
+Rows = dict[str, Array]
+
+_LONG_STEP = 5e-3  # seconds; if one sample can take longer, no message is safe on the event loop
+
+
+def check_format(receiver: bayesrx.Receiver, format: SampleFormat, field: str) -> None:
+    """Refuse a format that is real where the receiver's stream is complex, or the reverse."""
+    if receiver.signal not in (None, "complex" if format.is_complex else "real"):
+        rule = f"this `{receiver.config.kind}` receiver takes {receiver.signal} samples"
+        raise bad_field(field, format.name, rule, "bad_config")
+
+
+@dataclass(frozen=True)
+class Capture:
+    """A checkpoint that is not yet stored."""
+
+    checkpoint: Checkpoint
+    snapshot: bytes
+    flushed: bool
+
+    def packed(self) -> bytes:
+        return zlib.compress(self.snapshot, 1)
+
+
+class Run:
+    """`answer` and `capture` need `lock`. The plain attributes may be read without it."""
+
+    def __init__(
+        self,
+        receiver: bayesrx.Receiver,
+        format: SampleFormat,
+        counters: Counters,
+        retunes: Iterable[Retune] = (),
+    ) -> None:
+        self.lock = asyncio.Lock()
+        self.format, self.counters = format, counters
+        self.next_index = receiver.next_index
+        self.reached = self.next_index  # the client may already hold the rows up to here
+        self.broken = False  # work on the receiver stopped part of the way
+        self.outputs = {
+            name: {"dtype": dtype.base.str, "shape": dtype.shape, "rate": rate}
+            for (name, dtype), rate in zip(
+                receiver.output_dtypes.items(), receiver.output_rates.values(), strict=True
+            )
+        }
+        self._receiver = receiver
+        self._before_flush: bytes | None = None
+        self.schedule(retunes)
+
+    @classmethod
+    def restore(
+        cls, checkpoint: Checkpoint, packed: bytes, retunes: list[Retune], flushed: bool
+    ) -> "Run":
+        """From a stored checkpoint. It raises ValueError if that is damaged."""
+        try:
+            receiver = bayesrx.restore(zlib.decompress(packed))
+        except zlib.error:
+            raise ValueError("it is damaged or cut off") from None
+        if receiver.next_index != checkpoint.index:
+            raise ValueError(f"its snapshot is of sample {receiver.next_index}")
+        run = cls(receiver, FORMATS[checkpoint.format], replace(checkpoint.counters), retunes)
+        if flushed:
+            run._flush()
+        return run
+
+    @property
+    def frontier(self) -> int:
+        """The first index at which a new retune would change no row that has been given."""
+        last = self._retunes[-1].index or 0 if self._retunes else 0
+        return max(self.next_index + self._receiver.flushed, self.reached, last)
+
+    def schedule(self, retunes: Iterable[Retune]) -> None:
+        """Each takes effect just before its sample, so that no checkpoint at its index holds it."""
+        self._retunes = deque(each for each in retunes if (each.index or 0) >= self.next_index)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        receiver = self._receiver
+        configs = [receiver.config.model_dump(), *(retune.receiver for retune in self._retunes)]
+        needs = [demand(config, receiver.sample_rate, self.outputs) for config in configs]
+        self.resident = max(each.resident for each in needs)
+        self.sample_cost = SampleCost.of(receiver, max(each.seconds_per_sample for each in needs))
+        self._smooth = not self._retunes and needs[0].step_seconds < _LONG_STEP
+        self._costs = {True: Cost(), False: Cost()}  # for binary replies, and for text
+
+    async def answer(
+        self,
+        read: Callable[[], Message],
+        count: int | None,
+        binary: bool,
+        arrived: float,
+        durable_index: int,
+    ) -> tuple[Message, Result, str | bytes]:
+        """`count` is the message's samples, or None if that is no guide to its work."""
+        cost = self._costs[binary]
+
+        def work() -> tuple[Message, Result, str | bytes, float]:
+            started = perf_counter()
+            message = read()
+            result = self._apply(message, arrived, started, durable_index)
+            reply = result.binary() if binary else result.text()
+            return message, result, reply, perf_counter() - started
+
+        try:
+            inline = self._smooth and cost.is_light(count)
+            message, result, reply, seconds = work() if inline else await in_thread(work)
+        except BaseException as error:
+            self.broken = not isinstance(error, ProtocolError)
+            raise
+        cost.record(count, seconds)
+        taken = result.header["count"]
+        self.next_index += taken
+        self.counters.messages += 1
+        if message.gap:
+            self.counters.gaps += 1
+            self.counters.gap_samples += taken
+        else:
+            self.counters.samples += taken
+        return message, result, reply
+
+    def _apply(
+        self, message: Message, arrived: float, started: float, durable_index: int
+    ) -> Result:
+        receiver, samples = self._receiver, message.samples
+        index, first = receiver.next_index, receiver.next_rows
+        if message.index not in (None, index):
+            raise bad_field("index", message.index, f"the next sample is {index}", "bad_index", 409)
+        if message.format:
+            check_format(receiver, message.format, "format")
+            self.format = message.format
+        if samples is not None and len(samples):
+            outputs = self._advance(len(samples), lambda a, b: receiver.process(samples[a:b]))
+        elif message.gap:
+            outputs = self._advance(message.gap, lambda a, b: receiver.skip(b - a))
+        elif message.flush:
+            outputs = self._flush()
+        else:
+            outputs = {name: np.empty(0, dtype) for name, dtype in receiver.output_dtypes.items()}
+        done = perf_counter()
+        header = {
+            "type": "result",
+            "index": index,
+            "count": receiver.next_index - index,
+            "durable_index": durable_index,
+            "first": first,
+            "latency_us": {
+                "queue": int((started - arrived) * 1e6),
+                "compute": int((done - started) * 1e6),
+                "total": int((done - arrived) * 1e6) + 1,
+            },
+        }
+        if message.tag is not None:
+            header["tag"] = message.tag
+        return Result(header, outputs)
+
+    def _advance(self, count: int, feed: Callable[[int, int], Rows]) -> Rows:
+        """Feed a message's samples, stopping for each retune that falls among them."""
+        if self._receiver.flushed:
+            rule = "the stream was flushed; reset the session to send more samples"
+            raise ProtocolError("flushed", rule, "samples", 409)
+        if not self._retunes:
+            return feed(0, count)
+        parts, start, done = [], self._receiver.next_index, 0
+        while done < count:
+            self._retune_if_due()
+            end = min((self._retunes[0].index or 0) - start, count) if self._retunes else count
+            parts.append(feed(done, end))
+            done = end
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _retune_if_due(self) -> None:
+        while self._retunes and (self._retunes[0].index or 0) <= self._receiver.next_index:
+            self._receiver.retune(self._retunes.popleft().receiver)
+            self._weigh()
+
+    def _flush(self) -> Rows:
+        if not self._receiver.flushed:
+            self._before_flush = self._receiver.snapshot()
+            self._retune_if_due()
+        return self._receiver.flush()
+
+    async def capture(self) -> Capture:
+        checkpoint = Checkpoint(self.next_index, self.format.name, replace(self.counters))
+        snapshot = self._before_flush or await in_thread(self._receiver.snapshot)
+        return Capture(checkpoint, snapshot, self._receiver.flushed)
+
+    async def copy(self, unplaced: list[Retune]) -> tuple[dict[str, Any], bytes]:
+        """The config and snapshot of a receiver that has had every retune which is due."""
+        due = self.next_index + self._receiver.flushed
+        retunes = [retune for retune in self._retunes if (retune.index or 0) <= due] + unplaced
+
+        def work() -> tuple[dict[str, Any], bytes]:
+            twin = bayesrx.restore(self._receiver.snapshot())
+            for retune in retunes:
+                twin.retune(retune.receiver)
+            return twin.config.model_dump(), twin.snapshot()
+
+        return await in_thread(work)

@@ -1,0 +1,1 @@
+"""Where sessions are kept: `Store` over an SQLite or Redis `Backend`."""

@@ -1,0 +1,79 @@
+"""What a database must do to hold sessions. It sees records and snapshots only as bytes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+FORMAT = 1
+PULSE_SECONDS = 2.0  # a node that has been silent this long has lost its writers
+
+
+class StoreError(OSError):
+    """`unreachable` means that there was no answer, so that a write may yet have happened."""
+
+    def __init__(self, reason: str, unreachable: bool = False) -> None:
+        super().__init__(reason)
+        self.unreachable = unreachable
+
+
+def check_format(found: int) -> None:
+    if found != FORMAT:
+        raise StoreError(f"its format is version {found}, and this release reads {FORMAT}")
+
+
+@dataclass(frozen=True)
+class Stored:
+    revision: str  # random, and new with each write
+    record: bytes
+
+
+@dataclass(frozen=True)
+class Write:
+    """Done whole or not at all, and only if the session's revision is still `expected`."""
+
+    id: str
+    expected: str  # empty for a new session
+    new: Stored
+    keep: list[int]  # the checkpoints that stay
+    snapshots: dict[int, bytes]  # and those to add
+
+
+class Backend(ABC):
+    """Called from one thread. Every failure is a StoreError."""
+
+    @abstractmethod
+    def write(self, writes: list[Write], now: float) -> list[bool]:
+        """Store them safely, and say which were still expected."""
+
+    @abstractmethod
+    def read(self, ids: list[str]) -> list[Stored | None]: ...
+
+    @abstractmethod
+    def revisions(self, ids: list[str]) -> list[str | None]:
+        """It asks the database even for no ids, and so shows whether it is there."""
+
+    @abstractmethod
+    def snapshot(self, id: str, index: int) -> bytes | None: ...
+
+    @abstractmethod
+    def ids(self, after: str, limit: int) -> list[str]: ...
+
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def delete(self, id: str) -> bool: ...
+
+    @abstractmethod
+    def expire(self, before: float, limit: int) -> list[str]:
+        """Delete sessions that were last written before then, and give their ids."""
+
+    @abstractmethod
+    def beat(self, node: str, padding: int) -> None:
+        """Give the node a new pulse. Writing `padding` bytes too shows whether they would fit."""
+
+    @abstractmethod
+    def pulse(self, node: str) -> float | None:
+        """A value that changes with each beat, or None after `PULSE_SECONDS` without one."""
+
+    @abstractmethod
+    def close(self) -> None: ...

@@ -1,0 +1,27 @@
+"""schemathesis, on our own OpenAPI document, against a real server."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from wire import new_session
+
+
+@pytest.mark.parametrize("existing", [False, True], ids=["any id", "a real session"])
+def test_no_request_gives_a_500(serve, tmp_path, existing):
+    server = serve("--max-work-seconds", 2)
+    line = [Path(sys.executable).with_name("schemathesis"), "run", f"{server.url}/openapi.json"]
+    line += ["--checks", "not_a_server_error", "--seed", "1", "--max-examples", "60"]
+    line += ["--phases", "examples,coverage,fuzzing", "--generation-database", "none"]
+    line += ["--suppress-health-check", "all"]
+    if existing:
+        id = new_session(server.http, {"kind": "pll"}).rpartition("/")[2]
+        (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{id}"\n')
+        line += ["--exclude-method", "DELETE"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, env={"NO_PROXY": "*"})
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert server.metric("bayesrx_errors_total") > 100
+    assert any(line["message"] == ("reset" if existing else "created") for line in server.log())
+    assert not [line for line in server.log() if line["level"] == "error"]
