@@ -140,7 +140,7 @@ class HAProxy(Process):
 
 
 class Cable:
-    """A TCP relay. `fault(data, upstream)` may give how many of those bytes pass before it is cut."""
+    """A TCP relay. `fault(data, upstream)` may give how many bytes pass before it is cut."""
 
     def __init__(self, port, fault=lambda data, upstream: None):
         self.port, self.fault, self.cuts = port, fault, 0

@@ -124,7 +124,8 @@ class Run:
             return message, result, reply, perf_counter() - started
 
         try:
-            inline = self._smooth and cost.is_light(count)
+            # The first finite sample can rebuild the receiver.
+            inline = self._smooth and bool(self._receiver.signal) and cost.is_light(count)
             message, result, reply, seconds = work() if inline else await in_thread(work)
         except BaseException as error:
             self.broken = not isinstance(error, ProtocolError)

@@ -115,18 +115,3 @@ def test_no_valid_snapshot_is_refused(case, data):
             getattr(rx, call)(samples[:argument] if call == "process" else argument)
         blob = rx.snapshot()
         assert bayesrx.restore(blob).snapshot() == blob
-
-
-def test_whatever_is_accepted_runs_within_bounds(tmp_path):
-    done = subprocess.run(
-        [sys.executable, "-m", "dsp.mutants", "50", "0"],
-        cwd=Path(__file__).parents[1],
-        env={**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)},
-        capture_output=True,
-        text=True,
-        timeout=1_800,  # only so that an endless loop ends
-    )
-    assert done.returncode == 0, done.stderr
-    outcomes = json.loads(done.stdout)
-    assert outcomes.keys() == CASES.keys()
-    assert all(min(each["ran"], each["refused"]) >= 10 for each in outcomes.values()), outcomes

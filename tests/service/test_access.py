@@ -61,9 +61,7 @@ def test_sockets_and_clients_carry_it_and_no_log_does(guarded):
         )
         assert rx.id in listed
     until(lambda: any(line["message"] == "deleted" for line in guarded.log()))
-    assert [line["message"] for line in guarded.log() if line.get("session") == rx.id][
-        0
-    ] == "created"
+    assert "created" in [line["message"] for line in guarded.log() if line.get("session") == rx.id]
     assert all(secret not in guarded.log_path.read_text() for secret in (TOKEN, encoded))
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 import bayesrx
-from bayesrx_client import ServiceError, _exchange, connect, connect_async
+from bayesrx_client import ServiceError, _link, connect, connect_async
 from deployment import Cable, until
 from script import CONFIGS, calls, play, unbroken
 from signals import assert_same, join, receive
@@ -62,8 +63,8 @@ def test_the_async_client_resumes_too(url):
     assert cable.cuts > 0
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_kills_at_random_moments(serve, store, seed):
+def test_kills_at_random_moments(serve, store):
+    seed = len(store)
     server, rng, count = serve(*store, "--checkpoint-seconds", 0.05), random.Random(seed), 80
     allowed, reached = threading.Semaphore(0), dict.fromkeys(CONFIGS, 0)
     moments = sorted(rng.sample(range(3, count - 8), 3))
@@ -133,7 +134,7 @@ def test_the_command_streams_through_a_kill(serve, tmp_path):
 
 
 def test_a_connection_that_goes_silent(url, monkeypatch):
-    monkeypatch.setattr(_exchange, "_SILENT_SECONDS", 0.5)
+    monkeypatch.setattr(_link, "_SILENT_SECONDS", 0.5)
     freed = threading.Event()
 
     def swallow(data, upstream):
@@ -146,6 +147,32 @@ def test_a_connection_that_goes_silent(url, monkeypatch):
         long = np.tile(TONE, 5)
         assert_same(rx.process(long), receive(PLL, long, 1))
         freed.set()
+
+
+def test_narrow_network_buffers_do_not_deadlock(url, monkeypatch):
+    monkeypatch.setattr(_link, "_SILENT_SECONDS", 1e6)  # or else a resume would hide it
+    with connect(url, PLL) as rx:
+        line = rx._exchange._link._socket.transport.get_extra_info("socket")
+        for option in (socket.SO_SNDBUF, socket.SO_RCVBUF):
+            line.setsockopt(socket.SOL_SOCKET, option, 100_000)
+        long = np.tile(TONE, 5)
+        assert_same(rx.process(long), receive(PLL, long, 1))
+
+
+def test_an_interrupted_call_loses_no_row(url):
+    long = np.tile(TONE, 5)
+
+    def interrupt(data, upstream):
+        if rx.next_index > 100_000:
+            cable.fault = lambda *_: None
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    with Cable(port_of(url)) as cable, connect(cable.url, PLL) as rx:
+        cable.fault = lambda data, upstream: None if upstream else interrupt(data, upstream)
+        with pytest.raises(KeyboardInterrupt):
+            rx.process(long)
+        head = rx.process([])
+        assert_same(join([head, rx.process(long[rx.next_index :])]), receive(PLL, long, 1))
 
 
 def test_a_small_buffer_slows_the_client_and_still_resumes(serve):

@@ -1,17 +1,19 @@
 """Each limit refuses by name, loses nothing, and holds under a cap on memory."""
 
+import asyncio
 import json
 import socket as sockets
 import sys
-import threading
 
 import numpy as np
 import psutil
 import pytest
+from websockets.asyncio.client import connect as open_async
 from websockets.exceptions import ConnectionClosed
 
 import bayesrx
 from bayesrx_client import connect
+from bayesrx_protocol import decode_reply
 from deployment import Server, until
 from signals import assert_same, join
 from wire import ask, close_code, new_session, open_socket, read
@@ -148,7 +150,7 @@ def test_the_default_limits_under_a_memory_cap(serve):
     longest = {"kind": "csk", "grid": 16_384, "lag": 64, "samples_per_bit": 4_096}
     for body in (request(wide, 8_000), request(longest), request({"kind": "csk", "grid": 10**12})):
         assert http.post("/v1/sessions", json=body).status_code == 422
-    document = http.get(path + "/snapshot").json() | request(wide, 8_000)
+    document = http.get(path + "/snapshot").json() | request(wide, 8_000) | {"outputs": None}
     assert http.post("/v1/sessions", json=document).json()["code"] == "over_limit"
     with open_socket(server.url, path + "/stream") as socket:
         read(socket)
@@ -165,17 +167,23 @@ def test_the_default_limits_under_a_memory_cap(serve):
 
 def test_a_writer_that_does_not_read_is_slowed(url, http):
     path, block, count = new_session(http, PLL), bytes(1 << 18), 400
-    with open_socket(url, path + "/stream", max_queue=1) as socket:
-        sender = threading.Thread(target=lambda: [socket.send(block) for _ in range(count)])
-        sender.start()
 
-        def stalled():
-            session = http.get(path).json()
-            return session["durable_index"] == session["next_index"] > 0 and session
+    def stalled():
+        session = http.get(path).json()
+        return session["durable_index"] == session["next_index"] > 0 and session
 
-        taken = until(stalled)["counters"]["messages"]
-        assert sender.is_alive()
-        assert taken < 50  # what the system's socket buffers hold
-        read(socket)
-        assert [read(socket)["index"] for _ in range(count)] == [n << 15 for n in range(count)]
-        sender.join()
+    async def send_all(socket):
+        for _ in range(count):
+            await socket.send(block)
+
+    async def run():
+        options = {"max_queue": 1, "max_size": None, "compression": None, "proxy": None}
+        async with open_async(f"ws{url[4:]}{path}/stream", **options) as socket:
+            sending = asyncio.create_task(send_all(socket))
+            session = await asyncio.to_thread(until, stalled)
+            assert not sending.done()
+            assert session["counters"]["messages"] < 50  # what the system's socket buffers hold
+            await socket.recv()
+            return [decode_reply(await socket.recv())["index"] for _ in range(count)]
+
+    assert asyncio.run(run()) == [n << 15 for n in range(count)]

@@ -184,7 +184,9 @@ def test_a_failing_store_stops_only_the_checkpoints(outage):
         fail()
         ask(socket, SAMPLES[3_000:4_000].tobytes())
         server.kill()
-    mend(), server.start()
+    if server.flags[0] == "--store":  # a cap on file sizes goes with its process
+        mend()
+    server.start()
     with open_socket(server.url, path + "/stream?resume=3000") as socket:
         assert read(socket)["next_index"] == 3_000
         parts.append(ask(socket, SAMPLES[3_000:].tobytes())["outputs"])

@@ -15,7 +15,9 @@ from bayesrx_client._http import answer, credentials, http_options, reaching, se
 def _request(method: str, url: str, rest: str) -> Any:
     url = service_url(url)
     with reaching(url):
-        response = httpx.request(method, f"{url}/v1/sessions{rest}", **http_options(credentials()))
+        response = httpx.request(
+            method, f"{url}/v1/sessions{rest}", **http_options(url, credentials())
+        )
     return answer(response)
 
 

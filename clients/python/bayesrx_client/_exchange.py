@@ -1,15 +1,13 @@
-"""The client's side of the protocol, resuming included, with no I/O.
+"""The client's side of the protocol, resuming included. Both clients are thin layers over it."""
 
-Each method is a plan: a generator of steps, which the sync and async clients both carry out.
-"""
-
+import asyncio
 import numbers
 import random
 import secrets
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -17,9 +15,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from bayesrx_client._backlog import Backlog, Piece
-from bayesrx_client._http import ServiceError, credentials, refusal, service_url
+from bayesrx_client._http import ServiceError, refusal
+from bayesrx_client._link import Link
 from bayesrx_client._samples import Rows, Samples, encode, from_json
-from bayesrx_client._steps import Open, Plan, Receive, Request, Send, Sleep
 from bayesrx_protocol import decode_reply
 from bayesrx_protocol.formats import FORMATS, SampleFormat, sample_format
 
@@ -30,7 +28,6 @@ RETRY_SECONDS, BUFFER_BYTES = 120.0, 256 << 20
 _WINDOW = 8  # messages sent ahead of their replies; fewer than the checkpoints that a service keeps
 _BLOCK, _GAP = 1 << 15, 1 << 18  # samples in a message
 _ANY_KIND = FORMATS["rf32_le"]  # every receiver takes it, until the samples show their own
-_SILENT_SECONDS = 15.0  # a wait for a reply. It doubles each time, in case the work is that long
 _STORING_SECONDS = 5.0  # a wait for a checkpoint when the buffer is full
 _ENDINGS = {"taken_over", "reset", "deleted", "not_found", "cannot_resume", "damaged", "failed"}
 
@@ -52,7 +49,7 @@ class Exchange:
         for name, value in [("retry_seconds", retry_seconds), ("buffer_bytes", buffer_bytes)]:
             if not (isinstance(value, numbers.Real) and value >= 0):
                 raise ValueError(f"`{name}` is {value!r}; it must be a number, 0 or more")
-        self.url, self.headers = service_url(url), credentials(token)
+        self._link, self._calling = Link(url, token), False
         self._retry_seconds, self._buffer_bytes = retry_seconds, buffer_bytes
         self._fixed = None if format is None else sample_format(format)
         self._format = self._fixed or _ANY_KIND  # as the service has it
@@ -68,12 +65,11 @@ class Exchange:
         self.finished = deque[Rows]()  # the rows of calls that are answered
         self._name, self._attempt = secrets.token_hex(8), 0
         self._most_bytes, self._most_samples, self._most_gap = 0, _BLOCK, _GAP
-        self._patience = _SILENT_SECONDS
         self._begin(0)
 
     def _begin(self, generation: int) -> None:
         self.next_index = self.durable_index = 0
-        self.connected = False
+        self._connected = False
         self._generation, self._backlog = generation, Backlog()
         self._rows: dict[str, int] = {}  # how many of each output have come
         self._parts: list[Rows] = []  # of the call that is being answered
@@ -84,142 +80,158 @@ class Exchange:
         self.finished.clear()
 
     @property
-    def _session_url(self) -> str:
-        return f"{self.url}/v1/sessions/{self.id}"
+    def _path(self) -> str:
+        return f"/v1/sessions/{self.id}"
 
-    def create(self) -> Plan[None]:
-        self.id = (yield Request("POST", f"{self.url}/v1/sessions", self._request))["id"]
-        yield from self._pump(0)
-
-    def delete(self) -> Plan[None]:
-        """One attempt: a session that is left behind expires."""
-        ours = self.id and not self._is_taken_over()
-        self._ending = ServiceError("the receiver is closed", "closed")
-        if ours:
-            with suppress(ConnectionError, ServiceError):
-                yield Request("DELETE", self._session_url, seconds=5)
-
-    def _is_taken_over(self) -> bool:
-        return self._ending is not None and self._ending.code == "taken_over"
-
-    def _require_session(self) -> None:
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        if self._calling:
+            raise RuntimeError("a receiver takes one call at a time")
         if self._ending and self._ending.code in ("taken_over", "closed"):
             raise self._ending
+        self._calling = True
+        try:
+            yield
+        finally:
+            self._calling = False
 
-    def call(self, plan: Plan[None]) -> Plan[Rows]:
-        yield from self.settle()
-        yield from plan
-        yield from self._pump(0)
-        return self.finished.popleft()
+    async def create(self) -> None:
+        try:
+            self.id = (await self._link.request("POST", "/v1/sessions", self._request))["id"]
+            await self._pump(0)
+        except BaseException:
+            await self.close()
+            raise
 
-    def ahead(self, samples: Samples) -> Plan[None]:
+    async def close(self) -> None:
+        """One attempt to delete the session: one that is left behind expires."""
+        ours = self.id and not (self._ending and self._ending.code in ("taken_over", "closed"))
+        self._ending = ServiceError("the receiver is closed", "closed")
+        await self._link.hang_up()
+        if ours:
+            with suppress(ConnectionError, ServiceError):
+                await self._link.request("DELETE", self._path, seconds=5)
+        await self._link.close()
+
+    async def process(self, samples: Samples) -> Rows:
+        return await self._call(lambda: self._add_samples(samples))
+
+    async def skip(self, count: int) -> Rows:
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
+            raise ValueError(f"`count` is {count!r}; it must be a whole number, 0 or more")
+        return await self._call(lambda: self._add_gap(int(count)))
+
+    async def flush(self) -> Rows:
+        return await self._call(lambda: self._add(0, None, b"", True))
+
+    async def _call(self, add: Callable[[], Awaitable[None]]) -> Rows:
+        await self.settle()
+        with self._alone():
+            await add()
+            await self._pump(0)
+            return self.finished.popleft()
+
+    async def ahead(self, samples: Samples) -> None:
         """Send a block of `stream`, and take only the replies that are already here."""
-        yield from self.samples(samples)
-        yield from self._pump(0, wait=False)
+        with self._alone():
+            await self._add_samples(samples)
+            await self._pump(0, wait=False)
 
-    def drain(self) -> Plan[None]:
-        yield from self._pump(0)
+    async def drain(self) -> None:
+        with self._alone():
+            await self._pump(0)
 
-    def settle(self) -> Plan[None]:
+    async def settle(self) -> None:
         """Finish a call that was abandoned. Its rows go with the next call's."""
-        if self._backlog.flying or self._backlog.waiting:
-            try:
-                yield from self._pump(0)
-            except ServiceError:
-                if self._ending:
-                    raise
-        self._parts[:0] = self.finished
-        self.finished.clear()
+        with self._alone():
+            if self._backlog.flying or self._backlog.waiting:
+                try:
+                    await self._pump(0)
+                except ServiceError:
+                    if self._ending:
+                        raise
+            self._parts[:0] = self.finished
+            self.finished.clear()
 
-    def samples(self, samples: Samples) -> Plan[None]:
+    async def retune(self, changes: Mapping[str, Any]) -> None:
+        await self.settle()
+        with self._alone():
+            body = {"receiver": dict(changes)}
+            await self._retrying(lambda: self._link.request("PATCH", self._path, body))
+
+    async def reset(self) -> None:
+        with self._alone():
+            path = f"{self._path}/reset?generation={self._generation}"
+            session = await self._retrying(lambda: self._link.request("POST", path))
+            self._begin(session["generation"])
+            await self._pump(0)
+
+    async def _add_samples(self, samples: Samples) -> None:
         format, data = encode(samples, self._fixed, self._format)
         if self._leftover:
             data = memoryview(self._leftover + data)
         whole, step = len(data) - len(data) % format.size, _BLOCK * format.size
         self._leftover = b""
         if not whole:
-            yield from self._pump(0)
+            await self._pump(0)
             self._finish_call()
         for start in range(0, whole, step):
             block = bytes(data[start : min(start + step, whole)])
-            yield from self._add(len(block) // format.size, format, block, start + step >= whole)
+            await self._add(len(block) // format.size, format, block, start + step >= whole)
         self._leftover = bytes(data[whole:])
 
-    def gap(self, count: int) -> Plan[None]:
-        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
-            raise ValueError(f"`count` is {count!r}; it must be a whole number, 0 or more")
+    async def _add_gap(self, count: int) -> None:
         if count:
             self._leftover = b""  # the rest of a cut-off sample was lost in it
-            yield from self._add(int(count), None, b"", True)
+            await self._add(count, None, b"", True)
         else:
             self._finish_call()
 
-    def flush(self) -> Plan[None]:
-        yield from self._add(0, None, b"", True)
-
-    def retune(self, changes: Mapping[str, Any]) -> Plan[None]:
-        self._require_session()
-        yield from self.settle()
-        yield from self._insist(Request("PATCH", self._session_url, {"receiver": dict(changes)}))
-
-    def reset(self) -> Plan[None]:
-        self._require_session()
-        url = f"{self._session_url}/reset?generation={self._generation}"
-        self._begin((yield from self._insist(Request("POST", url)))["generation"])
-        yield from self._pump(0)
-
-    def _add(
+    async def _add(
         self, count: int, format: SampleFormat | None, data: bytes, ends_call: bool
-    ) -> Plan[None]:
+    ) -> None:
         if self._ending:
             raise self._ending
         if self._backlog.size > self._buffer_bytes:
-            yield from self._make_room()
+            await self._make_room()
         self._backlog.add(count, format, data, ends_call)
-        yield from self._pump(_WINDOW - 1)
+        await self._pump(_WINDOW - 1)
 
-    def _make_room(self) -> Plan[None]:
+    async def _make_room(self) -> None:
         """Wait for a checkpoint. If none comes, a live stream is worth more than its safety."""
         deadline = monotonic() + _STORING_SECONDS
         while not self._overflowed and self._backlog.size > self._buffer_bytes:
-            yield from self._pump(0)
-            yield from self._retrying(self._ask_what_is_stored)
+            await self._pump(0)
+            await self._retrying(self._ask_what_is_stored)
             if self.durable_index == self.next_index:
                 return
             if monotonic() > deadline:
                 self._overflowed = True
                 warnings.warn(
-                    f"{self.url} has stored nothing after sample {self.durable_index}, and the "
+                    f"{self._link.url} has stored nothing after sample {self.durable_index}, and the "
                     "buffer is full; until it does, a lost connection cannot be resumed",
                     stacklevel=1,
                 )
         self._backlog.release(self.durable_index, self._buffer_bytes)
 
-    def _ask_what_is_stored(self) -> Plan[None]:
-        yield from self._exchange(0, True)
-        yield Sleep(0.02)
-        yield from self._aside(b"")
+    async def _ask_what_is_stored(self) -> None:
+        await self._exchange(0, True)
+        await asyncio.sleep(0.02)
+        await self._aside(b"")
 
-    def _insist(self, request: Request) -> Plan[Any]:
-        """For a request that is harmless to repeat."""
+    async def _pump(self, leaving: int, wait: bool = True) -> None:
+        await self._retrying(lambda: self._exchange(leaving, wait))
 
-        def once() -> Plan[Any]:
-            answer = yield request
-            self._failing_since = None
-            return answer
-
-        return (yield from self._retrying(once))
-
-    def _pump(self, leaving: int, wait: bool = True) -> Plan[None]:
-        return self._retrying(lambda: self._exchange(leaving, wait))
-
-    def _retrying(self, attempt: Callable[[], Plan[T]]) -> Plan[T]:
+    async def _retrying(self, attempt: Callable[[], Awaitable[T]]) -> T:
         self._failing_since, pause = None, 0.0
         while True:
             try:
-                return (yield from attempt())
+                return await attempt()
+            except asyncio.CancelledError:
+                self._connected = False  # it may have stopped inside a message
+                raise
             except ConnectionError as error:
-                self.connected, now = False, monotonic()
+                self._connected, now = False, monotonic()
                 if self._failing_since is None:
                     self._failing_since, pause = now, 0.0
                 left = self._failing_since + self._retry_seconds - now
@@ -227,28 +239,28 @@ class Exchange:
                     said = f"gave up at sample {self.next_index} after {self._retry_seconds:g} s"
                     raise ConnectionError(f"{said}: {error}") from None
                 # Clients that lost one node together must not all come back together.
-                yield Sleep(min(pause * random.uniform(0.5, 1), left))
+                await asyncio.sleep(min(pause * random.uniform(0.5, 1), left))
                 pause = min(2 * pause + 0.05, 1.0)
 
-    def _exchange(self, leaving: int, wait: bool) -> Plan[None]:
+    async def _exchange(self, leaving: int, wait: bool) -> None:
         """Send all that is waiting, and read until only `leaving` replies are due."""
         if self._ending:
             raise self._ending
-        while not self.connected or self._backlog.waiting or len(self._backlog.flying) > leaving:
+        while not self._connected or self._backlog.waiting or len(self._backlog.flying) > leaving:
             backlog = self._backlog
-            if not self.connected:
-                yield from self._resume()
+            if not self._connected:
+                await self._resume()
                 continue
             format = backlog.waiting[0].format if backlog.waiting else None
             switching = format not in (None, self._format)
             if (
                 format and switching and not backlog.flying
             ):  # were it refused, bytes would be misread
-                yield from self._aside(f'{{"type":"format","format":"{format.name}"}}')
+                await self._aside(f'{{"type":"format","format":"{format.name}"}}')
                 self._format = format
             elif backlog.waiting and not switching and len(backlog.flying) < _WINDOW:
-                yield Send(self._next_message())
-            elif (reply := (yield from self._read(wait or bool(backlog.waiting)))) is None:
+                await self._link.send(self._next_message())
+            elif (reply := await self._read(wait or bool(backlog.waiting))) is None:
                 return
             else:
                 self._take(reply)
@@ -260,12 +272,12 @@ class Exchange:
         count = self._backlog.launch(self._most_gap).count
         return f'{{"type":"gap","count":{count}}}' if count else '{"type":"flush"}'
 
-    def _resume(self) -> Plan[None]:
+    async def _resume(self) -> None:
         self._attempt += 1
         query = f"resume={self.next_index}&generation={self._generation}"
         query += f"&client={self._name}&attempt={self._attempt}"
-        yield Open(f"ws{self._session_url.removeprefix('http')}/stream?{query}", self._patience)
-        hello = yield from self._read(wait=True)
+        await self._link.open(f"{self._path}/stream?{query}")
+        hello = await self._read(wait=True)
         assert hello is not None
         if hello["type"] == "error":
             raise refusal(hello)
@@ -280,18 +292,15 @@ class Exchange:
         for name, output in hello["outputs"].items():
             self.output_rates[name] = output["rate"]
             self.output_dtypes[name] = np.dtype((output["dtype"], tuple(output["shape"])))
-        self.durable_index, self.connected = index, True
+        self.durable_index, self._connected = index, True
 
     def _lost(self, why: str) -> ServiceError:
         self._ending = ServiceError(f"cannot resume: {why}", "cannot_resume")
         return self._ending
 
-    def _read(self, wait: bool) -> Plan[dict[str, Any] | None]:
+    async def _read(self, wait: bool) -> dict[str, Any] | None:
         """The next reply, which may be the refusal of one message."""
-        message = yield Receive(self._patience if wait else 0)
-        if message is None and wait:
-            self._patience *= 2
-            raise ConnectionError(f"{self.url} was silent for {self._patience / 2:g} s")
+        message = await self._link.receive(wait)
         if message is None:
             return None
         reply = decode_reply(message)
@@ -308,12 +317,10 @@ class Exchange:
             self._backlog.release(self.durable_index)
         return reply
 
-    def _aside(self, message: str | bytes) -> Plan[None]:
+    async def _aside(self, message: str | bytes) -> None:
         """A message that takes no sample, sent while nothing else is on its way."""
-        self.connected = False  # if this is interrupted, its reply must not pass for another's
-        yield Send(message)
-        reply = yield from self._read(wait=True)
-        self.connected = True
+        await self._link.send(message)
+        reply = await self._read(wait=True)
         if reply and reply["type"] == "error":
             self._backlog.drop_unanswered()
             raise refusal(reply)
@@ -326,7 +333,7 @@ class Exchange:
             self._refused(piece, reply)
             return
         if (reply["index"], reply["count"]) != (piece.start, piece.count):
-            raise ConnectionError(f"{self.url} answered for other samples than were sent")
+            raise ConnectionError(f"{self._link.url} answered for other samples than were sent")
         rows, counts = {}, {}
         for name, dtype in self.output_dtypes.items():
             values, had = reply["outputs"][name], self._rows.get(name, 0)
@@ -347,7 +354,7 @@ class Exchange:
 
     def _refused(self, piece: Piece, reply: dict[str, Any]) -> None:
         """Later messages may have been taken in its place, which a resume undoes."""
-        self.connected = len(self._backlog.flying) == 1
+        self._connected = len(self._backlog.flying) == 1
         if reply["code"] == "over_limit" and piece.count > 1:
             if piece.format:
                 self._most_samples = piece.count // 2

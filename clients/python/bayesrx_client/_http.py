@@ -42,8 +42,9 @@ def credentials(token: str | None = None) -> dict[str, str]:
     return {"authorization": f"Bearer {token}"} if token else {}
 
 
-def http_options(headers: dict[str, str]) -> dict[str, Any]:
-    return {"timeout": 60, "trust_env": False, "headers": headers}
+def http_options(url: str, headers: dict[str, str]) -> dict[str, Any]:
+    verify = urlsplit(url).scheme != "http"  # loading the certificates takes longer than a request
+    return {"timeout": 60, "trust_env": False, "headers": headers, "verify": verify}
 
 
 @contextmanager

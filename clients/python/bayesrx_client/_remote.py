@@ -1,37 +1,17 @@
 """What the two clients show of their session."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from bayesrx_client._exchange import Exchange
 from bayesrx_client._samples import Rows
-from bayesrx_client._steps import Plan, Progress
-
-T = TypeVar("T")
 
 
 class RemoteReceiver:
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
-        self._calling = threading.Lock()
-
-    @contextmanager
-    def _carrying_out(self, plan: Plan[T]) -> Iterator[Progress[T]]:
-        if not self._calling.acquire(blocking=False):
-            raise RuntimeError("a receiver takes one call at a time")
-        try:
-            yield Progress(plan)
-        except BaseException as error:
-            if not isinstance(error, ValueError):  # cut short, perhaps inside a message
-                self._exchange.connected = False
-            raise
-        finally:
-            plan.close()
-            self._calling.release()
 
     def _finished(self) -> Iterator[Rows]:
         while self._exchange.finished:

@@ -1,6 +1,10 @@
-"""Any frame gets one reply, and a refused one changes nothing."""
+"""Hypothesis, on what parses frames and snapshots."""
 
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -9,6 +13,7 @@ from hypothesis import strategies as st
 from bayesrx_protocol import ProtocolError, decode_reply
 from bayesrx_protocol.formats import FORMATS
 from bayesrx_protocol.messages import parse_object
+from dsp.test_contract import CASES
 from wire import ask, new_session, open_socket, read
 
 NUMBERS = st.floats() | st.integers() | st.none()
@@ -57,26 +62,38 @@ def test_a_reply_with_any_layout_is_read_or_refused(shape, offset, dtype, data):
         assert reply["outputs"]["x"].nbytes <= len(data)
 
 
-def fuzz(url, http, examples):
-    @settings(max_examples=examples)
+def test_snapshots_and_frames_with_bounds_checks_on(serve, tmp_path):
+    """One test, because these kernels are compiled for it."""
+    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    done = subprocess.run(
+        [sys.executable, "-m", "dsp.mutants", "50", "0"],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | checked,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    outcomes = json.loads(done.stdout)
+    assert outcomes.keys() == CASES.keys()
+    assert all(min(each["ran"], each["refused"]) >= 10 for each in outcomes.values()), outcomes
+
+    server = serve(**checked)
+
+    @settings(max_examples=200)
     @given(
         st.sampled_from(["pll", "fm", "csk"]),
         st.sampled_from(list(FORMATS)),
         st.lists(FRAMES, min_size=1, max_size=12),
     )
-    def run(kind, format, frames):
-        path = new_session(http, {"kind": kind}, "r" + format[1:] if kind == "csk" else format)
-        with open_socket(url, path + "/stream") as socket:
+    def each_gets_one_reply(kind, format, frames):
+        format = "r" + format[1:] if kind == "csk" else format
+        path = new_session(server.http, {"kind": kind}, format)
+        with open_socket(server.url, path + "/stream") as socket:
             index = read(socket)["next_index"]
             for frame in [*frames, {"type": "flush"}]:
                 reply = ask(socket, frame)
                 assert reply["type"] == "result" or reply["field"], reply
-                assert reply.get("index", index) == index
+                assert reply.get("index", index) == index  # one that is refused changes nothing
                 index += reply.get("count", 0)
-        http.delete(path)
 
-    run()
-
-
-def test_any_frames(url, http):
-    fuzz(url, http, 150)
+    each_gets_one_reply()
