@@ -84,9 +84,7 @@ async def run(server, store, options):
         "cores used:", *(f"{n} {c:.2f}" for n, c in zip(["server", "Redis"], cores, strict=False))
     )
     stored, seconds = (server.metric(f"bayesrx_checkpoint_seconds_{n}") for n in ("count", "sum"))
-    print(
-        f"checkpoints: {stored / options.seconds:.0f} a second, {seconds / stored * 1e3:.1f} ms each"
-    )
+    print(f"{stored / options.seconds:.0f} checkpoints a second, of {seconds / stored:.4f} s")
     if store:
         facts = redis.Redis(port=store.port).info()
         held, taken = facts["used_memory_peak"], facts["total_net_input_bytes"]

@@ -1,21 +1,20 @@
 """The REST routes."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from pydantic import BaseModel
 
 import bayesrx
 from bayesrx_protocol.errors import ProtocolError
 from bayesrx_protocol.requests import B, NewSession, Retune, parse_body
 from bayesrx_protocol.results import as_json
+from bayesrx_service import openapi
 from bayesrx_service.limits import over_limit
+from bayesrx_service.openapi import BYTES, JSON
 from bayesrx_service.pacing import in_thread
 from bayesrx_service.sessions import Sessions
 from bayesrx_service.settings import Limits
-
-JSON, BYTES = "application/json", "application/octet-stream"
 
 
 def json_response(document: object, status: int = 200) -> Response:
@@ -51,20 +50,9 @@ def _is_json(request: Request, body: bytes) -> bool:
     return start.startswith(b"{") and start[1:].lstrip().startswith(b'"') and start[:16].isascii()
 
 
-def _takes(model: type[BaseModel]) -> dict[str, Any]:
-    """The OpenAPI entry for a body that the route parses itself."""
-    schema = model.model_json_schema()
-    nested = schema.pop("$defs", {})
-    for name, field in schema["properties"].items():
-        if "$ref" in field:
-            schema["properties"][name] = nested[field["$ref"].rpartition("/")[2]]
-    return {"requestBody": {"required": True, "content": {JSON: {"schema": schema}}}}
-
-
 def rest_routes(sessions: Sessions) -> APIRouter:
     metrics, limits = sessions.node.metrics, sessions.node.limits
     router, receivers = APIRouter(), {"receivers": bayesrx.describe()}
-    samples_body = {JSON: {"schema": {"type": "object"}}, BYTES: {}}
 
     @router.get("/healthz")
     async def health() -> Response:
@@ -82,7 +70,7 @@ def rest_routes(sessions: Sessions) -> APIRouter:
         """Each kind, with its config's JSON Schema and its outputs."""
         return json_response(receivers)
 
-    @router.post("/v1/sessions", status_code=201, openapi_extra=_takes(NewSession))
+    @router.post("/v1/sessions", status_code=201, openapi_extra=openapi.new_session())
     async def create_session(request: Request) -> Response:
         session = await sessions.create(await _parsed(NewSession, request, limits))
         response = json_response(session.describe(), 201)
@@ -101,7 +89,7 @@ def rest_routes(sessions: Sessions) -> APIRouter:
     async def get_session(id: str) -> Response:
         return json_response(await (await sessions.get(id)).look())
 
-    @router.patch("/v1/sessions/{id}", openapi_extra=_takes(Retune))
+    @router.patch("/v1/sessions/{id}", openapi_extra=openapi.retune())
     async def retune_session(id: str, request: Request) -> Response:
         """Change some of the receiver's settings without losing the stream."""
         changes, session = await _parsed(Retune, request, limits), await sessions.get(id)
@@ -113,9 +101,7 @@ def rest_routes(sessions: Sessions) -> APIRouter:
         await sessions.delete(id)
         return Response(status_code=204)
 
-    @router.post(
-        "/v1/sessions/{id}/samples", openapi_extra={"requestBody": {"content": samples_body}}
-    )
+    @router.post("/v1/sessions/{id}/samples", openapi_extra=openapi.samples())
     async def post_samples(id: str, request: Request) -> Response:
         """One message of the stream, as JSON or as raw samples. The result is JSON."""
         body, session = await _body(request, limits), await sessions.get(id)

@@ -1,11 +1,6 @@
 """A snapshot is refused with the reason, or is safe to run; and a valid one is never refused."""
 
-import json
-import os
-import subprocess
-import sys
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest

@@ -208,8 +208,8 @@ class Exchange:
             if monotonic() > deadline:
                 self._overflowed = True
                 warnings.warn(
-                    f"{self._link.url} has stored nothing after sample {self.durable_index}, and the "
-                    "buffer is full; until it does, a lost connection cannot be resumed",
+                    f"{self._link.url} has stored nothing after sample {self.durable_index}, and "
+                    "the buffer is full; until it does, a lost connection cannot be resumed",
                     stacklevel=1,
                 )
         self._backlog.release(self.durable_index, self._buffer_bytes)
