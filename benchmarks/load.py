@@ -77,8 +77,10 @@ async def run(server, store, options):
     p50, p99, most = np.percentile(delays, [50, 99, 100]) * 1000
     print(f"{options.sessions} sessions for {options.seconds:g} s: nothing lost")
     print(f"from a block's being due to its rows: p50 {p50:.1f} ms, p99 {p99:.1f}, max {most:.0f}")
+    tenths = [np.percentile(part, 99) * 1000 for part in np.array_split(delays, 10, axis=1)]
+    print("p99 by tenths:", *(f"{each:.0f}" for each in tenths))
     memory, cpu = np.array(notes).T
-    print(f"server MB, empty and by tenths: {empty / 1e6:.0f};", *np.round(memory[0] / 1e6))
+    print(f"server MB, empty and by tenths: {empty / 1e6:.0f};", *(memory[0] // 1e6).astype(int))
     cores = (cpu[:, -1] - cpu[:, 0]) / (9 * (options.seconds / 10 - 0.2))
     print(
         "cores used:", *(f"{n} {c:.2f}" for n, c in zip(["server", "Redis"], cores, strict=False))

@@ -3,14 +3,14 @@
 All numbers are little-endian. Nothing in it is executed or unpickled.
 """
 
-import json
 import math
 import struct
 import zlib
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field, JsonValue, NonNegativeInt
+from pydantic_core import to_json
 
 from bayesrx._arrays import Array
 
@@ -44,17 +44,14 @@ class _Header(BaseModel):
 
 
 def pack(description: Description, arrays: dict[str, Array]) -> bytes:
-    stored = {path: a.astype(a.dtype.newbyteorder("<")) for path, a in arrays.items()}
+    stored = {path: np.asarray(a, a.dtype.newbyteorder("<"), "C") for path, a in arrays.items()}
     entries = [{"path": path, "dtype": a.dtype.str, "shape": a.shape} for path, a in stored.items()]
-    header = json.dumps({"receiver": description.model_dump(), "arrays": entries}).encode()
-    body = b"".join(
-        [
-            _PREFIX.pack(_MAGIC, VERSION, len(header)),
-            header,
-            *(a.tobytes() for a in stored.values()),
-        ]
-    )
-    return body + _CHECKSUM.pack(zlib.crc32(body))
+    header = to_json({"receiver": description, "arrays": entries})
+    parts: list[Any] = [_PREFIX.pack(_MAGIC, VERSION, len(header)), header, *stored.values()]
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return b"".join([*parts, _CHECKSUM.pack(checksum)])
 
 
 def unpack(blob: bytes) -> tuple[Description, dict[str, Array]]:

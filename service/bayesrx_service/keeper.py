@@ -45,15 +45,19 @@ class Keeper:
         self.lock = asyncio.Lock()
         self._node = node
 
-    async def exclusively(self, step: Callable[[], Awaitable[T]]) -> T:
-        """Do a step on an up-to-date record, and again if another node writes in between."""
+    async def exclusively(self, step: Callable[[], Awaitable[T]], trusting: bool = False) -> T:
+        """Do a step on an up-to-date record, and again if another node writes in between.
+
+        `trusting` is for a step that stores whatever is unsaved, and so finds out by itself.
+        """
         async with self.lock:
-            while True:
+            if not (trusting and self.unsaved):
                 await self._refresh()
+            while True:
                 try:
                     return await step()
                 except Stale:
-                    await asyncio.sleep(0)
+                    await self._refresh()
 
     async def _refresh(self) -> None:
         generation = self.ledger.record.generation
@@ -204,7 +208,7 @@ class Keeper:
         if capture:
             index = capture.checkpoint.index
             if index != self.ledger.durable_index:
-                snapshots[index] = await in_thread(capture.packed)
+                snapshots[index] = capture.snapshot
             most = self._node.keeping.checkpoints
             record = record.with_checkpoint(capture.checkpoint, capture.flushed, most)
         record = replace(record, writer=bool(self.writer), latency_us=self.latencies.summary())
@@ -267,6 +271,6 @@ class Keeper:
             generation=old.generation + 1,
             client=None,
         )
-        await self._commit_surely(record, {0: await in_thread(capture.packed)})
+        await self._commit_surely(record, {0: capture.snapshot})
         self.abandon(was_reset())
         self.run = run

@@ -3,14 +3,19 @@ message on the event loop holds up everyone else, so the choice goes by measured
 
 import asyncio
 import math
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-INLINE_SECONDS = 500e-6  # the longest that one piece of work is meant to hold the loop
+INLINE_SECONDS = 1e-3  # the longest that one piece of work is meant to hold the loop
+
+# Waits must not count, or a busy server would send ever more work to threads. But on Windows a
+# thread's own clock is too coarse.
+_thread_clock = perf_counter if sys.platform == "win32" else thread_time
 
 # Many more threads than cores, so that the system shares the cores and short work never queues.
 _THREADS = ThreadPoolExecutor(256, thread_name_prefix="bayesrx")
@@ -29,12 +34,20 @@ class Cost:
     def __init__(self) -> None:
         self._each = math.inf
 
-    def is_light(self, units: int | None) -> bool:
-        return units is not None and self._each * max(units, 1) < INLINE_SECONDS
+    async def spend(self, units: int | None, work: Callable[[], T]) -> T:
+        """Do the work at once if it is light, and otherwise in a thread."""
 
-    def record(self, units: int | None, seconds: float) -> None:
-        if units is None:
-            return
+        def timed(clock: Callable[[], float]) -> T:
+            began, result = clock(), work()
+            if units is not None:
+                self._record(units, clock() - began)
+            return result
+
+        if units is not None and self._each * max(units, 1) < INLINE_SECONDS:
+            return timed(perf_counter)
+        return await in_thread(timed, _thread_clock)
+
+    def _record(self, units: int, seconds: float) -> None:
         each = seconds / max(units, 1)
         if self._each == math.inf:
             self._each = each

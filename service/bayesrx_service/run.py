@@ -40,9 +40,6 @@ class Capture:
     snapshot: bytes
     flushed: bool
 
-    def packed(self) -> bytes:
-        return zlib.compress(self.snapshot, 1)
-
 
 class Run:
     """`answer` and `capture` need `lock`. The plain attributes may be read without it."""
@@ -67,6 +64,7 @@ class Run:
         }
         self._receiver = receiver
         self._before_flush: bytes | None = None
+        self._snapshot_cost = Cost()
         self.schedule(retunes)
 
     @classmethod
@@ -114,23 +112,20 @@ class Run:
         durable_index: int,
     ) -> tuple[Message, Result, str | bytes]:
         """`count` is the message's samples, or None if that is no guide to its work."""
-        cost = self._costs[binary]
 
-        def work() -> tuple[Message, Result, str | bytes, float]:
-            started = perf_counter()
-            message = read()
+        def work() -> tuple[Message, Result, str | bytes]:
+            started, message = perf_counter(), read()
             result = self._apply(message, arrived, started, durable_index)
-            reply = result.binary() if binary else result.text()
-            return message, result, reply, perf_counter() - started
+            return message, result, result.binary() if binary else result.text()
 
+        steady = self._smooth and self._receiver.signal  # the first finite sample can rebuild it
         try:
-            # The first finite sample can rebuild the receiver.
-            inline = self._smooth and bool(self._receiver.signal) and cost.is_light(count)
-            message, result, reply, seconds = work() if inline else await in_thread(work)
+            message, result, reply = await self._costs[binary].spend(
+                count if steady else None, work
+            )
         except BaseException as error:
             self.broken = not isinstance(error, ProtocolError)
             raise
-        cost.record(count, seconds)
         taken = result.header["count"]
         self.next_index += taken
         self.counters.messages += 1
@@ -204,7 +199,7 @@ class Run:
 
     async def capture(self) -> Capture:
         checkpoint = Checkpoint(self.next_index, self.format.name, replace(self.counters))
-        snapshot = self._before_flush or await in_thread(self._receiver.snapshot)
+        snapshot = self._before_flush or await self._snapshot_cost.spend(1, self._receiver.snapshot)
         return Capture(checkpoint, snapshot, self._receiver.flushed)
 
     async def copy(self, unplaced: list[Retune]) -> tuple[dict[str, Any], bytes]:

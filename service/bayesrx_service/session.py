@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import random
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic, perf_counter
@@ -254,7 +255,8 @@ class Session:
             self._tend_later()
 
     def _tend_later(self) -> None:
-        seconds = self._node.keeping.checkpoint_seconds
+        # Sessions that began together must not all take their checkpoints together.
+        seconds = self._node.keeping.checkpoint_seconds * random.uniform(0.6, 1.4)
         self._timer = asyncio.get_running_loop().call_later(seconds, self.tend)
 
     def tend(self) -> asyncio.Task[None]:
@@ -271,7 +273,7 @@ class Session:
         while self._again and not self.closed:
             self._again = False
             try:
-                await keeper.exclusively(keeper.settle)
+                await keeper.exclusively(keeper.settle, trusting=True)
                 if self.watchers and await keeper.writer_elsewhere():
                     for watcher in self.watchers:
                         watcher.end(_elsewhere())

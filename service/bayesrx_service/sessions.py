@@ -58,7 +58,7 @@ class Sessions:
             )
             id = f"{time.time_ns() // 1000:013x}{secrets.token_hex(6)}"  # sorts by age, for paging
             ledger = Ledger(id, self._store, record)
-            await ledger.commit(record, {run.next_index: await in_thread(capture.packed)})
+            await ledger.commit(record, {run.next_index: capture.snapshot})
         self.node.metrics.checkpoints.labels("stored").inc()
         log.info("created", extra={"session": id, "kind": receiver.config.kind})
         return self._hold(ledger, run)

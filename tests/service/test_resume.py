@@ -159,7 +159,9 @@ def test_what_a_stop_and_a_crash_keep(serve, store):
     http.post(ended + "/samples", json={"type": "flush"})
     with open_socket(url, path + "/stream") as socket:
         read(socket), send(socket, 0, 2_000)
-        server.restart(signal.SIGTERM)
+        server.send(signal.SIGTERM)
+        assert server.process.wait(60) == 0
+        server.restart()
         assert close_code(socket) == 1012
     with open_socket(url, path + "/stream") as socket:
         assert read(socket)["next_index"] == 2_000

@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from contextlib import suppress
 from dataclasses import fields, replace
 from enum import StrEnum
 from pathlib import Path
@@ -117,7 +118,7 @@ def serve(
         app = create_app(Store(backend), access, limits, keeping)
         listener.listen(2048)
         print(READY + server.url_of(listener), flush=True)
-        with logging_lines(log_level):
+        with logging_lines(log_level), suppress(KeyboardInterrupt):  # a stop is no failure
             server.run(app, listener, limits)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayesrx._arrays import Floats
+from bayesrx._kernels.elementary import atan2
 from bayesrx._kernels.jit import kernel
 
 _POINTS = 4096
@@ -65,3 +66,16 @@ def precision(kappa: float) -> float:
         return kappa - look_up(_BY_INVERSE_CONCENTRATION, inverse * (_POINTS * _FLATTEST))
     square = kappa * kappa
     return -0.5 / math.log(kappa * (0.5 - square * (1 / 16 - square / 96)) + 1e-300)
+
+
+@kernel
+def matched(real: float, imaginary: float) -> tuple[float, float]:
+    """The mean and 1/s of the von Mises density whose parameter is this complex number."""
+    if real > 1 / _SERIES and abs(imaginary) < real * (1 / 32):  # a narrow loop's short way
+        inverse = 1 / real
+        slope = imaginary * inverse
+        square = slope * slope
+        angle = slope + slope * square * (square * (1 / 5) - 1 / 3)
+        excess = imaginary * slope * (0.5 - square * (1 / 8))
+        return angle, real + excess - (0.5 + inverse * (5 / 24 + inverse * (7 / 24)))
+    return atan2(imaginary, real), precision(math.sqrt(real * real + imaginary * imaginary))

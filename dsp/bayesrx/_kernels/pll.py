@@ -11,8 +11,8 @@ import numpy as np
 
 from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels import envelope
-from bayesrx._kernels.circular import concentration, look_up, precision
-from bayesrx._kernels.elementary import TURN, atan2, cos, float_round, sin, wrap
+from bayesrx._kernels.circular import concentration, look_up, matched
+from bayesrx._kernels.elementary import TURN, cos, float_round, sin, wrap
 from bayesrx._kernels.jit import kernel, reducing_kernel
 
 EKF, GAUSSIAN, MOMENT = range(3)
@@ -335,9 +335,9 @@ def track(
                 if update == MOMENT:
                     real, imaginary = concentration(p00) + kappa * cos(error), kappa * sin(error)
                     inverse = 1 / p00
-                    shrink = inverse / precision(math.sqrt(real * real + imaginary * imaginary))
-                    shrink = shrink if kappa > 0 else 1.0
-                    score, weight = atan2(imaginary, real) * inverse, (1 - shrink) * inverse
+                    move, sharpness = matched(real, imaginary)
+                    shrink = inverse / sharpness if kappa > 0 else 1.0
+                    score, weight = move * inverse, (1 - shrink) * inverse
                 else:
                     worth = information if update == EKF else kappa
                     shrink = 1 / (1 + p00 * worth)

@@ -1,9 +1,11 @@
 """The embedded store: one SQLite file, which several servers on one machine may share."""
 
+import json
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
@@ -69,33 +71,44 @@ class Sqlite(Backend):
             yield
 
     def write(self, writes: list[Write], now: float) -> list[bool]:
+        """In a few statements for them all, since each step takes the GIL from the event loop."""
         with self._transaction():
-            return [self._write(write, now) for write in writes]
+            found = self.revisions([write.id for write in writes])
+            done = [(was or "") == w.expected for was, w in zip(found, writes, strict=True)]
+            writes = list(compress(writes, done))
+            self._insert(
+                "INSERT INTO sessions VALUES {} ON CONFLICT (id) DO UPDATE SET revision ="
+                " excluded.revision, written = excluded.written, record = excluded.record",
+                [(w.id, w.new.revision, now, w.new.record) for w in writes],
+            )
+            self._all(
+                "DELETE FROM checkpoints WHERE rowid IN (SELECT c.rowid FROM json_each(?) AS kept"
+                " JOIN checkpoints AS c ON c.id = kept.key"
+                " WHERE c.sample NOT IN (SELECT value FROM json_each(kept.value)))",
+                json.dumps({write.id: write.keep for write in writes}),
+            )
+            self._insert(
+                "REPLACE INTO checkpoints VALUES {}",
+                [(w.id, *entry) for w in writes for entry in w.snapshots.items()],
+            )
+        return done
 
-    def _write(self, write: Write, now: float) -> bool:
-        if (self.revisions([write.id])[0] or "") != write.expected:
-            return False
-        self._all(
-            "INSERT INTO sessions VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET"
-            " revision = excluded.revision, written = excluded.written, record = excluded.record",
-            *(write.id, write.new.revision, now, write.new.record),
-        )
-        kept = ",".join("?" * len(write.keep))
-        self._all(
-            f"DELETE FROM checkpoints WHERE id = ? AND sample NOT IN ({kept})",
-            *(write.id, *write.keep),
-        )
-        for index, snapshot in write.snapshots.items():
-            self._all("REPLACE INTO checkpoints VALUES (?, ?, ?)", write.id, index, snapshot)
-        return True
+    def _insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        if rows:
+            places = ",".join(f"({','.join('?' * len(row))})" for row in rows)
+            self._all(statement.format(places), *chain(*rows))
 
     def read(self, ids: list[str]) -> list[Stored | None]:
         query = "SELECT revision, CAST(record AS BLOB) FROM sessions WHERE id = ?"
         return [next((Stored(*row) for row in self._all(query, id)), None) for id in ids]
 
     def revisions(self, ids: list[str]) -> list[str | None]:
-        self._all("PRAGMA user_version")
-        return [self._one("SELECT revision FROM sessions WHERE id = ?", id) for id in ids]
+        query = (
+            "SELECT json_group_object(id, CAST(revision AS TEXT)) FROM sessions"
+            " WHERE id IN (SELECT value FROM json_each(?))"
+        )
+        found = json.loads(self._one(query, json.dumps(ids)))
+        return [found.get(id) for id in ids]
 
     def snapshot(self, id: str, index: int) -> bytes | None:
         query = "SELECT CAST(snapshot AS BLOB) FROM checkpoints WHERE id = ? AND sample = ?"

@@ -3,8 +3,10 @@
 import asyncio
 import secrets
 import time
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -82,7 +84,7 @@ class Store:
             raise
 
     async def write(self, write: Write) -> bool:
-        """True once it is safely stored; False if someone else has written first."""
+        """True once it is safely stored, with its snapshots deflated; False if another came first."""
         done: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._waiting.append((write, done))
         if self._committing is None or self._committing.done():
@@ -102,13 +104,20 @@ class Store:
                     done.set_result(result)
 
     async def _write_all(self, writes: list[Write]) -> list[bool]:
-        try:
-            return await self.ask(lambda backend: backend.write(writes, time.time()))
-        except StoreDown:
-            self._unwritten = sum(
-                len(write.new.record) + sum(map(len, write.snapshots.values())) for write in writes
-            )
-            raise
+        def store(backend: Backend) -> list[bool]:
+            packed = [
+                replace(w, snapshots={n: zlib.compress(s, 1) for n, s in w.snapshots.items()})
+                for w in writes
+            ]
+            try:
+                return backend.write(packed, time.time())
+            except StoreError:
+                self._unwritten = sum(
+                    len(w.new.record) + sum(map(len, w.snapshots.values())) for w in packed
+                )
+                raise
+
+        return await self.ask(store)
 
     async def beat(self) -> None:
         """Show that this node lives, and find whether a failing store has recovered."""
