@@ -84,7 +84,7 @@ class Store:
             raise
 
     async def write(self, write: Write) -> bool:
-        """True once it is safely stored, with its snapshots deflated; False if another came first."""
+        """True once it is stored, with its snapshots deflated; False if another came first."""
         done: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self._waiting.append((write, done))
         if self._committing is None or self._committing.done():
