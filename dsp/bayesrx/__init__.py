@@ -4,7 +4,7 @@ rx = bayesrx.create({"kind": "pll"}, sample_rate=48_000)
 phase = rx.process(samples)["phase"]
 """
 
-from bayesrx import simulate
+from bayesrx import analysis, simulate
 from bayesrx._config import ConfigError
 from bayesrx._frontend.channel import ChannelConfig
 from bayesrx._receiver import Receiver, create, restore, warm_up
@@ -20,6 +20,7 @@ __all__ = [
     "FmConfig",
     "PllConfig",
     "Receiver",
+    "analysis",
     "create",
     "describe",
     "restore",

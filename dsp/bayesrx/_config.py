@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 
 class ConfigError(ValueError):
@@ -45,6 +52,20 @@ class ReceiverConfig(Config):
     kind: str
 
 
+def by_type(usual: str) -> Discriminator:
+    """Picks the case of a union whose `Tag` is the value's `type`."""
+
+    def tag(value: Any) -> str:
+        found = (
+            value.get("type", usual)
+            if isinstance(value, Mapping)
+            else getattr(value, "type", usual)
+        )
+        return str(found)
+
+    return Discriminator(tag)
+
+
 C = TypeVar("C", bound=Config)
 
 
@@ -54,13 +75,31 @@ def validate(model: type[C], settings: Mapping[str, Any]) -> C:
         return model.model_validate(dict(settings))
     except ValidationError as error:
         fault = error.errors()[0]
-    field = ".".join(map(str, fault["loc"]))
+    path, value = _path(settings, fault["loc"]), fault["input"]
+    if isinstance(inner := fault.get("ctx", {}).get("error"), ConfigError):
+        raise ConfigError(".".join([*path, inner.field]), *inner.args[1:])
     rule = fault["msg"].replace("Input should", "it must").removeprefix("Value error, ")
+    if fault["type"] == "union_tag_invalid":
+        path, value = [*path, "type"], fault["ctx"]["tag"]
+        rule = f"it must be one of {fault['ctx']['expected_tags']}"
+    if fault["type"] == "missing":
+        path, value = [*path, str(fault["loc"][-1])], ...
     if fault["type"] == "extra_forbidden":
         rule = "there is no such field"
         if len(fault["loc"]) == 1:
             rule += f" (there are: {', '.join(model.model_fields)})"
-    raise ConfigError(field, ... if fault["type"] == "missing" else fault["input"], rule)
+    raise ConfigError(".".join(path), value, rule)
+
+
+def _path(settings: Any, location: tuple[int | str, ...]) -> list[str]:
+    """The steps of pydantic's location that are in the settings. The others name a union's cases."""
+    path = []
+    for step in location:
+        listed = isinstance(settings, list | tuple) and isinstance(step, int)
+        if listed or (isinstance(settings, Mapping) and step in settings):
+            path.append(str(step))
+            settings = settings[step]
+    return path
 
 
 def merge(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,5 +107,7 @@ def merge(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     merged = dict(settings)
     for name, value in changes.items():
         nested = isinstance(value, Mapping) and isinstance(merged.get(name), Mapping)
+        if nested and value.get("type", merged[name].get("type")) != merged[name].get("type"):
+            nested = False  # another type has other fields
         merged[name] = merge(merged[name], value) if nested else value
     return merged

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from bayesrx._arrays import Array, Rows
+from bayesrx._arrays import Array, Floats, Rows
 from bayesrx._config import ReceiverConfig
 from bayesrx._demand import Demand
 from bayesrx._state import Stateful
@@ -20,7 +20,7 @@ class Output:
 
     dtype: str
     description: str
-    shape: tuple[int, ...] = ()
+    shape: tuple[int | None, ...] = ()  # None stands for the size of the state
     optional: bool = False
 
 
@@ -48,6 +48,9 @@ class Core(Stateful, ABC, Generic[C]):
     config_type: ClassVar[type[ReceiverConfig]]
     outputs: ClassVar[dict[str, Output]]
     takes_complex: ClassVar[bool] = True
+    size = 1  # of the state
+    width = 1  # numbers in a sample
+    takes_times = False
     # Configs that between them reach every kernel, when each is run and then retuned to the first.
     rehearsals: ClassVar[tuple[dict[str, Any], ...]] = ({},)
 
@@ -85,6 +88,22 @@ class Core(Stateful, ABC, Generic[C]):
         self.adopt(earlier.state())
         return True
 
+    def process_at(self, samples: Array, times: Floats) -> Rows:
+        """As `process`, if it `takes_times`."""
+        raise NotImplementedError
+
+    def check_times(self, times: Floats) -> None:
+        """Raise ConfigError if these times, which are in order, cannot come next."""
+
+    def check(self) -> dict[str, Any] | None:
+        """What `Receiver.check` gives, if this kind has a model to judge."""
+        return None
+
+    def shape(self, output: str) -> tuple[int, ...]:
+        return tuple(size or self.size for size in self.outputs[output].shape)
+
     def no_rows(self) -> Rows:
-        picked = {name: self.outputs[name] for name in self.stream.outputs}
-        return {name: np.empty((0, *out.shape), out.dtype) for name, out in picked.items()}
+        return {
+            name: np.empty((0, *self.shape(name)), self.outputs[name].dtype)
+            for name in self.stream.outputs
+        }

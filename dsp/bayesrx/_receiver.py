@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesrx import _snapshot
-from bayesrx._arrays import LARGEST_SAMPLE, Array, Rows, join
+from bayesrx._arrays import Array, Floats, Rows, join
 from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
 from bayesrx._demand import BLOCK, Demand
+from bayesrx._input import as_samples, as_times, present
 from bayesrx._registry import KINDS, parse
 from bayesrx._state import check_range
 
-_NATIVE = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 _HELD = "held:"
 
 
@@ -59,10 +59,18 @@ class Receiver:
     @property
     def output_dtypes(self) -> dict[str, np.dtype[Any]]:
         """The type of one row of each picked output."""
-        outputs = self._core.outputs
-        return {
-            name: np.dtype((outputs[name].dtype, outputs[name].shape)) for name in self._next_rows
-        }
+        core = self._core
+        return {n: np.dtype((core.outputs[n].dtype, core.shape(n))) for n in self._next_rows}
+
+    @property
+    def width(self) -> int:
+        """How many numbers make one sample: more than 1 for a vector observation."""
+        return self._core.width
+
+    @property
+    def takes_times(self) -> bool:
+        """Whether `process` takes `times`, as a model in continuous time does."""
+        return self._core.takes_times
 
     @property
     def signal(self) -> Literal["real", "complex"] | None:
@@ -84,14 +92,19 @@ class Receiver:
         """How many rows each output has given."""
         return dict(self._next_rows)
 
-    def process(self, samples: ArrayLike) -> Rows:
-        """Take any number of samples, and return the rows that are ready, by output name."""
+    def process(self, samples: ArrayLike, times: ArrayLike | None = None) -> Rows:
+        """Take any number of samples, and return the rows that are ready, by output name.
+
+        `times` are the samples' own, in seconds, if they are not evenly spaced.
+        """
         self._require_open()
         block = self._check(samples)
+        if times is not None:
+            return self._give(self._feed(block, self._check_times(times, len(block))))
         parts: list[Rows] = []
         if self._signal is None:
-            present = np.flatnonzero(_present(block))
-            first = int(present[0]) if len(present) else len(block)
+            found = np.flatnonzero(present(block))
+            first = int(found[0]) if len(found) else len(block)
             parts += self._feed(block[:first])
             block = block[first:]
             if len(block) and block.dtype.kind == "c":
@@ -108,13 +121,22 @@ class Receiver:
         if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
             raise ConfigError("count", count, "it must be a whole number, 0 or more")
         self._require_open()
-        return self._give(self._feed(np.broadcast_to(np.float32(np.nan), int(count))))
+        shape = (int(count), self.width) if self.width > 1 else int(count)
+        return self._give(self._feed(np.broadcast_to(np.float32(np.nan), shape)))
 
     def flush(self) -> Rows:
         """End the stream, and return the rows that were held back for look-ahead."""
         parts = [] if self._flushed else [self._drain(self._held)]
         self._flushed = True
         return self._give(parts)
+
+    def check(self) -> dict[str, Any] | None:
+        """How well the model fits the recent samples, or None for a kind that has no model.
+
+        `fits` is True, False or not yet known, and `message` says so in words. `variance_over_bound`
+        is each state's claimed variance over the Cramér-Rao bound.
+        """
+        return self._core.check()
 
     def reset(self) -> None:
         """Forget the stream and start over, with the config in force."""
@@ -125,7 +147,7 @@ class Receiver:
         """Change some settings in mid-stream. No row is lost or repeated.
 
         Estimates carry over, unless the change alters the filter's structure. A change to an
-        output's rate is refused, and a refusal leaves the receiver as it was. So do changes that
+        output's rate or shape is refused, and a refusal leaves the receiver as it was. So do changes that
         leave the config equal, which makes a repeated call harmless.
         """
         if changes.get("kind", self.config.kind) != self.config.kind:
@@ -135,13 +157,13 @@ class Receiver:
             return
         real = self._core.stream.real
         core = self._build(config, real)
-        if name := self._other_rate(core):
+        if harm := self._harm(core):
             field = next(iter(changes))
             for key, value in changes.items():  # look for the one that does it alone
                 with suppress(ConfigError):
                     alone = self._build(self._changed({key: value}), real)
-                    field = key if self._other_rate(alone) else field
-            rule = f"that would change the rate of `{name}`, so it needs a new receiver"
+                    field = key if self._harm(alone) else field
+            rule = f"that would change {harm}, so it needs a new receiver"
             raise ConfigError(field, changes[field], rule)
         if core.take_over(self._core) or self._flushed:
             self._core = core
@@ -202,37 +224,38 @@ class Receiver:
             raise ValueError("the stream was flushed; reset the receiver to take more samples")
 
     def _check(self, samples: ArrayLike) -> Array:
-        try:
-            block = np.asarray(samples)
-        except ValueError:
-            raise ConfigError("samples", samples, "they must be one row of numbers") from None
-        if block.ndim != 1:
-            rule = "their shape must be (n,), with I and Q joined as complex numbers"
-            raise ValueError(f"`samples` has shape {block.shape}; {rule}")
-        if block.dtype not in _NATIVE:
-            if block.dtype.kind not in "iufc":
-                raise ValueError(f"`samples` has dtype {block.dtype}; they must be numbers")
-            block = block.astype(np.complex128 if block.dtype.kind == "c" else np.float64)
+        block = as_samples(samples, self.width, self._core.takes_complex)
         signal = "complex" if block.dtype.kind == "c" else "real"
         # Missing samples, and zeros as padding, mean the same in either form.
-        if self._signal not in (None, signal) and block[_present(block)].any():
+        if self._signal not in (None, signal) and block[present(block)].any():
             why = (
                 "this stream is" if self._core.takes_complex else f"`{self.config.kind}` takes only"
             )
             raise ValueError(f"`samples` are {signal}, but {why} {self._signal}")
         return block
 
-    def _feed(self, block: Array) -> list[Rows]:
+    def _check_times(self, times: ArrayLike, count: int) -> Floats:
+        if not self.takes_times:
+            rule = "only a filter on a model in continuous time, such as `kinematic`, takes them"
+            raise ConfigError("times", times, rule)
+        seconds = as_times(times, count)
+        self._core.check_times(seconds)
+        return seconds
+
+    def _feed(self, block: Array, times: Floats | None = None) -> list[Rows]:
         parts, real = [], self._core.stream.real
         for start in range(0, len(block), BLOCK):
             piece = block[start : start + BLOCK]
             if real and piece.dtype.kind == "c":
-                piece = np.where(_present(piece), piece.real, np.nan)
+                piece = np.where(present(piece), piece.real, np.nan)
             elif not real and piece.dtype.kind != "c":
                 piece = piece.astype(np.result_type(piece, np.complex64))
             if not piece.flags.carray:  # each other layout would be another compilation
                 piece = piece.copy()
-            parts.append(self._core.process(piece))
+            if times is None:
+                parts.append(self._core.process(piece))
+            else:
+                parts.append(self._core.process_at(piece, times[start : start + BLOCK]))
         self._next_index += len(block)
         return parts
 
@@ -252,9 +275,16 @@ class Receiver:
     def _changed(self, changes: Mapping[str, Any]) -> ReceiverConfig:
         return parse(merge(self.config.model_dump(), changes))
 
-    def _other_rate(self, core: Core[Any]) -> str | None:
-        """An output that `core` would give at another rate."""
-        return next((n for n in self._next_rows if core.ratio(n) != self._core.ratio(n)), None)
+    def _harm(self, core: Core[Any]) -> str | None:
+        """What callers rely on, and `core` would change."""
+        for name in self._next_rows:
+            if core.ratio(name) != self._core.ratio(name):
+                return f"the rate of `{name}`"
+            if core.shape(name) != self._core.shape(name):
+                return f"the shape of `{name}`"
+        if (core.size, core.width) != (self._core.size, self._core.width):
+            return "the size of the state or of a sample"
+        return "whether it takes times" if core.takes_times != self.takes_times else None
 
     def _replace(self, core: Core[Any], waiting: list[Rows]) -> None:
         """Hand the stream to a fresh core, and add the old one's last rows to `waiting`."""
@@ -268,11 +298,6 @@ class Receiver:
             due = rows_before(self._next_index, self._core.ratio(name))
             rows[name] = rows[name][: due - given - sum(len(part[name]) for part in waiting)]
         return rows
-
-
-def _present(block: Array) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.asarray(np.abs(block) <= LARGEST_SAMPLE)
 
 
 def create(

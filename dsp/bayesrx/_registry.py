@@ -5,6 +5,13 @@ from typing import Any
 
 from bayesrx._config import ConfigError, ReceiverConfig, validate
 from bayesrx._core import Core
+from bayesrx._filters.alpha_beta import AlphaBeta
+from bayesrx._filters.base import Filter, FilterConfig
+from bayesrx._filters.estimators import Huber, LeastSquares, RecursiveMl
+from bayesrx._filters.kalman import Kalman
+from bayesrx._filters.pce import Pce
+from bayesrx._filters.robust import Masreliez, Moment
+from bayesrx._models.base import Model
 from bayesrx._receivers.csk import Csk
 from bayesrx._receivers.fm.core import Fm
 from bayesrx._receivers.pll.core import Pll
@@ -13,7 +20,20 @@ KINDS: dict[str, type[Core[Any]]] = {
     "pll": Pll,
     "fm": Fm,
     "csk": Csk,
+    "kalman": Kalman,
+    "alpha_beta": AlphaBeta,
+    "masreliez": Masreliez,
+    "moment": Moment,
+    "pce": Pce,
+    "recursive_ml": RecursiveMl,
+    "huber": Huber,
+    "least_squares": LeastSquares,
 }
+FILTERS = {kind: core for kind, core in KINDS.items() if issubclass(core, Filter)}
+
+
+def able_to_serve(model: Model) -> list[str]:
+    return [kind for kind, core in FILTERS.items() if core.refusal(model) is None]
 
 
 def parse(config: Mapping[str, Any] | ReceiverConfig) -> ReceiverConfig:
@@ -24,7 +44,12 @@ def parse(config: Mapping[str, Any] | ReceiverConfig) -> ReceiverConfig:
     kind = settings.get("kind", ...)
     if not isinstance(kind, str) or kind not in KINDS:
         raise ConfigError("kind", kind, f"it must be one of {', '.join(KINDS)}")
-    return validate(KINDS[kind].config_type, settings)
+    checked = validate(KINDS[kind].config_type, settings)
+    if isinstance(checked, FilterConfig) and (why := FILTERS[kind].refusal(checked.model)):
+        others = ", ".join(able_to_serve(checked.model)) or "none"
+        rule = f"`{kind}` cannot serve it, since {why}. The filters that can are: {others}"
+        raise ConfigError("model", checked.model.type, rule)
+    return checked
 
 
 def describe() -> list[dict[str, Any]]:

@@ -19,11 +19,12 @@ class SampleFormat:
     name: str
     component: np.dtype[Any]
     is_complex: bool
+    width: int = 1  # real numbers in a sample, if it is a vector
 
     @property
     def size(self) -> int:
         """Bytes in a sample."""
-        return self.component.itemsize << self.is_complex
+        return self.component.itemsize * self.width << self.is_complex
 
     def _zero_and_unit(self) -> tuple[float, float]:
         half = 2.0 ** (8 * self.component.itemsize - 1)
@@ -37,7 +38,9 @@ class SampleFormat:
             zero, unit = self._zero_and_unit()
             values -= zero
             values /= unit
-        return values.view(np.result_type(precision, np.complex64)) if self.is_complex else values
+        if self.is_complex:
+            return values.view(np.result_type(precision, np.complex64))
+        return values.reshape(-1, self.width) if self.width > 1 else values
 
     def encode(self, samples: Array) -> bytes:
         """The reverse of `decode`. Integers clip at ±1, and hold 0 for NaN."""

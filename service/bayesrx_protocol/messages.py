@@ -27,6 +27,7 @@ class Message:
     """One of: samples, a gap, a flush, or a new format."""
 
     samples: Array | None = None
+    times: Array | None = None
     gap: int = 0
     flush: bool = False
     format: SampleFormat | None = None
@@ -60,7 +61,7 @@ def parse_object(text: str | bytes, field: str, max_depth: int) -> dict[str, Any
     return document
 
 
-def parse_message(document: dict[str, Any], is_complex: bool) -> Message:
+def parse_message(document: dict[str, Any], is_complex: bool, width: int = 1) -> Message:
     kind = document.get("type", "samples")
     if type(kind) is not str or kind not in _FIELDS:
         raise bad_field("type", kind, f"it must be one of {', '.join(_FIELDS)}, or left out")
@@ -72,7 +73,9 @@ def parse_message(document: dict[str, Any], is_complex: bool) -> Message:
     if message.index is not None and type(message.index) is not int:
         raise bad_field("index", message.index, "it must be a whole number")
     if kind == "samples":
-        message.samples = _samples(document, is_complex)
+        message.samples = _samples(document, is_complex, width)
+        if (times := document.get("t")) is not None:
+            message.times = _times(times, len(message.samples))
     elif kind == "gap":
         message.gap = document.get("count", ...)
         if type(message.gap) is not int or not 0 <= message.gap < 1 << 62:
@@ -84,32 +87,42 @@ def parse_message(document: dict[str, Any], is_complex: bool) -> Message:
     return message
 
 
-def _samples(document: dict[str, Any], is_complex: bool) -> Array:
+def _samples(document: dict[str, Any], is_complex: bool, width: int) -> Array:
     single = "y" in document
     if single == ("samples" in document):
         raise bad_field("y", document.get("y", ...), "give either `y` or `samples`")
     values = [document["y"]] if single else document["samples"]
     if type(values) is not list:
         raise bad_field("samples", values, "it must be a list")
-    if (times := document.get("t")) is not None:
-        times = times if type(times) is list else [times]
-        if len(times) != len(values) or any(type(time) not in _NUMBERS for time in times):
-            raise bad_field("t", document["t"], "it must hold one number for each sample")
-
-    samples = np.empty(len(values), np.complex128 if is_complex else np.float64)
+    shape = (len(values), width) if width > 1 else len(values)
+    samples = np.empty(shape, np.complex128 if is_complex else np.float64)
     for n, value in enumerate(values):
         try:
-            if not is_complex or value is None:
+            if value is None or (type(value) is not list and not is_complex and width == 1):
                 samples[n] = _number(value)
-            elif type(value) is list and len(value) == 2:
+            elif type(value) is not list or len(value) != width + is_complex:
+                raise TypeError
+            elif is_complex:
                 samples[n] = complex(_number(value[0]), _number(value[1]))
             else:
-                raise TypeError
+                samples[n] = [_number(each) for each in value] if width > 1 else _number(value[0])
         except TypeError:
-            form = "complex, so it must be [i, q]" if is_complex else "real, so it must be a number"
-            rule = f"the session's format is {form} or null"
+            form = (
+                "real, so it must be a number"
+                if width == 1
+                else f"vectors, so it must be {width} numbers"
+            )
+            form = "complex, so it must be [i, q]" if is_complex else form
+            rule = f"the session's samples are {form} or null"
             raise bad_field("y" if single else f"samples[{n}]", value, rule) from None
     return samples
+
+
+def _times(given: Any, count: int) -> Array:
+    times = given if type(given) is list else [given]
+    if len(times) != count or any(type(time) not in _NUMBERS for time in times):
+        raise bad_field("t", given, "it must hold one number for each sample")
+    return np.array([_number(time) for time in times])
 
 
 def _number(value: Any) -> float:

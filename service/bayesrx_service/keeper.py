@@ -211,6 +211,7 @@ class Keeper:
                 snapshots[index] = capture.snapshot
             most = self._node.keeping.checkpoints
             record = record.with_checkpoint(capture.checkpoint, capture.flushed, most)
+            record = replace(record, check=capture.check)
         record = replace(record, writer=bool(self.writer), latency_us=self.latencies.summary())
         try:
             await commit(record, snapshots)
@@ -270,6 +271,7 @@ class Keeper:
             flushed=False,
             generation=old.generation + 1,
             client=None,
+            check=capture.check,
         )
         await self._commit_surely(record, {0: capture.snapshot})
         self.abandon(was_reset())

@@ -57,6 +57,7 @@ class Record:
     client: str | None = None  # the last to resume, and which of its attempts that was
     attempt: NonNegativeInt = 0
     latency_us: dict[str, int] = field(default_factory=lambda: {"p50": 0, "p99": 0, "max": 0})
+    check: dict[str, Any] | None = None  # of the model, at the newest checkpoint
     version: Literal[1] = 1
 
     @property
@@ -86,7 +87,7 @@ class Record:
         return replace(self, checkpoints=kept, retunes=retunes, flushed=flushed)
 
     def encode(self) -> bytes:
-        return to_json(self)
+        return to_json(self, inf_nan_mode="null")
 
     def describe(self, id: str) -> dict[str, Any]:
         """The session as REST shows it, at its newest checkpoint."""
@@ -103,6 +104,7 @@ class Record:
             "watchers": 0,
             "counters": newest.counters,
             "latency_us": self.latency_us,
+            "check": self.check,
         }
 
 

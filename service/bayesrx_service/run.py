@@ -39,6 +39,7 @@ class Capture:
     checkpoint: Checkpoint
     snapshot: bytes
     flushed: bool
+    check: dict[str, Any] | None
 
 
 class Run:
@@ -52,7 +53,8 @@ class Run:
         retunes: Iterable[Retune] = (),
     ) -> None:
         self.lock = asyncio.Lock()
-        self.format, self.counters = format, counters
+        self.format, self.counters = replace(format, width=receiver.width), counters
+        self.takes_times, self.check = receiver.takes_times, receiver.check
         self.next_index = receiver.next_index
         self.reached = self.next_index  # the client may already hold the rows up to here
         self.broken = False  # work on the receiver stopped part of the way
@@ -145,8 +147,16 @@ class Run:
             raise bad_field("index", message.index, f"the next sample is {index}", "bad_index", 409)
         if message.format:
             check_format(receiver, message.format, "format")
-            self.format = message.format
-        if samples is not None and len(samples):
+            self.format = replace(message.format, width=receiver.width)
+        if samples is not None and len(samples) and message.times is not None and self.takes_times:
+            try:  # all of them, before a retune among them is applied
+                times = receiver._check_times(message.times, len(samples))
+            except bayesrx.ConfigError as error:
+                raise bad_field("t", *error.args[1:]) from None
+            outputs = self._advance(
+                len(times), lambda a, b: receiver.process(samples[a:b], times[a:b])
+            )
+        elif samples is not None and len(samples):
             outputs = self._advance(len(samples), lambda a, b: receiver.process(samples[a:b]))
         elif message.gap:
             outputs = self._advance(message.gap, lambda a, b: receiver.skip(b - a))
@@ -200,7 +210,7 @@ class Run:
     async def capture(self) -> Capture:
         checkpoint = Checkpoint(self.next_index, self.format.name, replace(self.counters))
         snapshot = self._before_flush or await self._snapshot_cost.spend(1, self._receiver.snapshot)
-        return Capture(checkpoint, snapshot, self._receiver.flushed)
+        return Capture(checkpoint, snapshot, self._receiver.flushed, self.check())
 
     async def copy(self, unplaced: list[Retune]) -> tuple[dict[str, Any], bytes]:
         """The config and snapshot of a receiver that has had every retune which is due."""

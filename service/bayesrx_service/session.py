@@ -56,7 +56,7 @@ class Session:
             shown["writer"] = keeper.writer is not None
         if run:
             shown["input"]["format"] = run.format.name
-            shown |= {"next_index": run.next_index, "counters": run.counters}
+            shown |= {"next_index": run.next_index, "counters": run.counters, "check": run.check()}
         return shown
 
     async def look(self) -> dict[str, Any]:
@@ -82,6 +82,8 @@ class Session:
             "durable_index": self.keeper.ledger.durable_index,
             "generation": self.keeper.ledger.record.generation,
             "format": run.format.name,
+            "width": run.format.width,
+            "takes_times": run.takes_times,
             "max_message_bytes": self._limits.max_message_bytes,
             "suggested_count": run.sample_cost.suggested_count(self._limits),
             "outputs": run.outputs,
@@ -162,10 +164,11 @@ class Session:
     async def _take_text(
         self, run: Run, text: str | bytes, writer: Connection | None, arrived: float
     ) -> str | bytes:
-        limits, is_complex = self._limits, run.format.is_complex
+        limits, format = self._limits, run.format
 
         def parse() -> Message:
-            return parse_message(parse_object(text, "message", limits.max_json_depth), is_complex)
+            document = parse_object(text, "message", limits.max_json_depth)
+            return parse_message(document, format.is_complex, format.width)
 
         message = await in_thread(parse) if len(text) > _LONG_TEXT else parse()
         if writer and writer.leftover and (message.samples is not None or message.format):

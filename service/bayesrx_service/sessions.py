@@ -55,6 +55,7 @@ class Sessions:
                 [capture.checkpoint],
                 self._store.node,
                 start=run.next_index,
+                check=capture.check,
             )
             id = f"{time.time_ns() // 1000:013x}{secrets.token_hex(6)}"  # sorts by age, for paging
             ledger = Ledger(id, self._store, record)

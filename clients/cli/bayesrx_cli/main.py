@@ -4,14 +4,17 @@ import signal
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bayesrx_cli.serve import serve
 
+if TYPE_CHECKING:
+    from bayesrx_cli.feed import Input
+
 app = typer.Typer(
-    help="Streaming Bayesian receivers: a phase-locked loop, FM and chaos shift keying.",
+    help="Streaming Bayesian receivers: a phase-locked loop, FM, chaos shift keying and robust filters.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -20,9 +23,12 @@ app = typer.Typer(
 
 _LOCAL = "http://127.0.0.1:8750"
 Source = Annotated[
-    str, typer.Argument(metavar="SOURCE", help="A raw or WAV recording, or - for standard input.")
+    str,
+    typer.Argument(metavar="SOURCE", help="A raw, WAV, text or CSV file, or - for standard input."),
 ]
-Receiver = Annotated[str, typer.Option(help="A kind (pll, fm, csk), JSON, or a JSON or TOML file.")]
+Receiver = Annotated[
+    str, typer.Option(help="A kind such as pll or fm, JSON, or a JSON or TOML file.")
+]
 Out = Annotated[str, typer.Option(help="A .wav, .npz or .csv file, or - for a pipe.")]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", help="Change a field: channel.offset_hz=30e3.")
@@ -32,7 +38,29 @@ Format = Annotated[
 ]
 Rate = Annotated[str | None, typer.Option(help="Samples a second: 48000, 250k, 2.4M.")]
 Outputs = Annotated[list[str] | None, typer.Option(help="Outputs to write: phase,lock.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(help="A table's column, by name or from 1. Repeat it for a vector."),
+]
+TimeColumn = Annotated[
+    str | None, typer.Option(help="A table's column of times, if they are not evenly spaced.")
+]
+Decimal = Annotated[str | None, typer.Option(help="A table's decimal mark, if it is in doubt.")]
 Url = Annotated[str, typer.Option(envvar="BAYESRX_URL", help="The service.")]
+
+
+def _input(
+    name: str,
+    format: str | None,
+    sample_rate: str | None,
+    columns: list[str] | None,
+    time_column: str | None,
+    decimal: str | None,
+) -> "Input":
+    from bayesrx_cli.feed import Input
+    from bayesrx_client._files.table import Picks
+
+    return Input(name, format, sample_rate, Picks(tuple(columns or ()), time_column, decimal))
 
 
 def _show_version(asked: bool) -> None:
@@ -64,11 +92,15 @@ def run(
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    column: Columns = None,
+    time_column: TimeColumn = None,
+    decimal: Decimal = None,
 ) -> None:
     """Run a receiver on a recording, in this process."""
     from bayesrx_cli.receive import Job, receive
 
-    receive(Job(source, receiver, out, changes or [], format, sample_rate, outputs or []), None)
+    given = _input(source, format, sample_rate, column, time_column, decimal)
+    receive(Job(given, receiver, out, changes or [], outputs or []), None)
 
 
 @app.command()
@@ -81,6 +113,9 @@ def stream(
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    column: Columns = None,
+    time_column: TimeColumn = None,
+    decimal: Decimal = None,
     retry_seconds: Annotated[
         float, typer.Option(min=0, help="How long to try to resume after losing the service.")
     ] = 120,
@@ -88,15 +123,62 @@ def stream(
     """Run a receiver on a recording, through a service. BAYESRX_TOKEN is its token."""
     from bayesrx_cli.receive import Job, Service, receive
 
-    job = Job(source, receiver, out, changes or [], format, sample_rate, outputs or [])
-    receive(job, Service(url, retry_seconds))
+    given = _input(source, format, sample_rate, column, time_column, decimal)
+    receive(Job(given, receiver, out, changes or [], outputs or []), Service(url, retry_seconds))
+
+
+@app.command()
+def fit(
+    source: Source,
+    out: Annotated[str, typer.Option(help="A .json file, or - for standard output.")] = "-",
+    receiver: Annotated[
+        str | None,
+        typer.Option(
+            help="A filter, or a model, whose noises may be left out. By default, the best."
+        ),
+    ] = None,
+    changes: Changes = None,
+    format: Format = None,
+    sample_rate: Rate = None,
+    column: Columns = None,
+    time_column: TimeColumn = None,
+    decimal: Decimal = None,
+    skip: Annotated[int, typer.Option(min=0, help="Samples to leave out at the start.")] = 0,
+    samples: Annotated[int, typer.Option(min=20, help="The most samples to use.")] = 30_000,
+) -> None:
+    """Estimate a model's noises from a recording, and write a config that `run` takes."""
+    from bayesrx_cli.fit import fit
+    from bayesrx_cli.settings import read_config
+
+    given = _input(source, format, sample_rate, column, time_column, decimal)
+    fit(given, read_config(receiver or "{}", changes or []), out, skip, samples)
+
+
+@app.command()
+def bound(
+    receiver: Annotated[
+        str,
+        typer.Option(help="A model, a filter on one, or pll with its noise_var: JSON or a file."),
+    ],
+    changes: Changes = None,
+    sample_rate: Rate = None,
+    samples: Annotated[int, typer.Option(help="How many to simulate for each filter.")] = 400_000,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Say, before any data, what error is the best possible and what each filter will get."""
+    from bayesrx_cli.bound import show_bound
+    from bayesrx_cli.settings import read_config, read_rate
+
+    show_bound(read_config(receiver, changes or []), read_rate(sample_rate) or 1, samples, as_json)
 
 
 @app.command()
 def simulate(
     kind: Annotated[
         str,
-        typer.Argument(metavar="KIND", help="pll, fm or csk; or JSON, or a file, with settings."),
+        typer.Argument(
+            metavar="KIND", help="pll, fm or csk; or JSON, or a file, with settings or a model."
+        ),
     ],
     out: Annotated[str, typer.Option(help="A raw file such as fm_48k.cf32, or - for a pipe.")],
     seconds: Annotated[float, typer.Option(min=0, help="How long a signal.")] = 5,

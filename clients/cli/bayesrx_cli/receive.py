@@ -6,23 +6,22 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from bayesrx_cli.feed import Feed, Input, open_feed
 from bayesrx_cli.progress import progress
-from bayesrx_cli.settings import read_config, read_rate
-from bayesrx_client._files.sinks import Dtypes, Rows, WavSink, open_sink, sink_for
-from bayesrx_client._files.sources import Source, open_source
+from bayesrx_cli.settings import read_config
+from bayesrx_client._files.sinks import Rows, WavSink, open_sink, sink_for
 
 
 @dataclass(frozen=True)
 class Job:
-    source: str
+    source: Input
     receiver: str
     out: str
     changes: list[str]
-    format: str | None
-    sample_rate: str | None
     outputs: list[str]
 
 
@@ -32,90 +31,84 @@ class Service:
     retry_seconds: float
 
 
-@dataclass(frozen=True)
-class _Engine:
-    rates: dict[str, float]
-    dtypes: Dtypes
-    stream: Callable[[Iterable[bytes]], Iterator[Rows]]
-    flush: Callable[[], Rows]
-
-
-_Start = Callable[[list[str] | None], AbstractContextManager[_Engine]]
+# A receiver of the library's, or of the client's, which has the same calls.
+_Start = Callable[[list[str] | None], AbstractContextManager[Any]]
 
 
 @contextmanager
-def _here(config: dict[str, Any], source: Source, outputs: list[str] | None) -> Iterator[_Engine]:
+def _here(config: dict[str, Any], feed: Feed, outputs: list[str] | None) -> Iterator[Any]:
     import bayesrx
 
-    rx = bayesrx.create(config, source.sample_rate or 1.0, outputs)
-
-    def stream(blocks: Iterable[bytes]) -> Iterator[Rows]:
-        return (rx.process(source.format.decode(block)) for block in blocks)
-
-    yield _Engine(rx.output_rates, rx.output_dtypes, stream, rx.flush)
+    yield bayesrx.create(config, feed.sample_rate or 1.0, outputs)
 
 
-@contextmanager
-def _served(
-    service: Service, config: dict[str, Any], source: Source, outputs: list[str] | None
-) -> Iterator[_Engine]:
+def _served(service: Service, config: dict[str, Any], feed: Feed, outputs: list[str] | None) -> Any:
     from bayesrx_client import connect
 
-    rate, format, seconds = source.sample_rate or 1.0, source.format.name, service.retry_seconds
-    with connect(service.url, config, rate, outputs, format=format, retry_seconds=seconds) as rx:
-        # Sending ahead would leave rows unread while a live source has nothing more to say.
-        stream = partial(map, rx.process) if source.samples is None else rx.stream
-        yield _Engine(rx.output_rates, rx.output_dtypes, stream, rx.flush)
+    rate, format = feed.sample_rate or 1.0, feed.format.name if feed.format else None
+    return connect(
+        service.url, config, rate, outputs, format=format, retry_seconds=service.retry_seconds
+    )
+
+
+def _results(rx: Any, feed: Feed, served: bool, timed: bool) -> Iterable[Rows]:
+    blocks = feed.blocks(rx.width) if served else feed.arrays(rx.width)
+    if timed:
+        return ({"time": np.asarray(times), **rx.process(block, times)} for block, times in blocks)
+    # Sending ahead would leave rows unread while a live source has nothing more to say.
+    samples = (block for block, _ in blocks)
+    return rx.stream(samples) if served and not feed.live else map(rx.process, samples)
 
 
 def receive(job: Job, service: Service | None) -> None:
-    config = read_config(job.receiver, job.changes)
-    with open_source(job.source, job.format, read_rate(job.sample_rate)) as source:
-        _check(job, config, source)
+    config, timed = read_config(job.receiver, job.changes), job.source.picks.time_column is not None
+    job.source.require_apart_from(job.out)
+    with open_feed(job.source) as feed:
+        _check(config, feed, timed)
         start: _Start = (
-            partial(_served, service, config, source) if service else partial(_here, config, source)
+            partial(_served, service, config, feed) if service else partial(_here, config, feed)
         )
-        with (
-            start(_choose_outputs(job, start)) as engine,
-            open_sink(job.out, engine.rates, engine.dtypes) as sink,
-            progress(source.samples) as advance,
-        ):
+        with start(_choose_outputs(job, start)) as rx:
+            if timed and not rx.takes_times:
+                raise ValueError("`--time-column` needs a model in continuous time: `kinematic`")
+            own = {"time": np.empty(0)} if timed else {}
+            rates = (
+                dict.fromkeys(own, rx.output_rates[next(iter(rx.output_rates))]) | rx.output_rates
+            )
+            dtypes = {name: times.dtype for name, times in own.items()} | rx.output_dtypes
+            with (
+                open_sink(job.out, rates, dtypes) as sink,
+                progress(feed.count(rx.width)) as advance,
+            ):
+                shown = 0
+                for rows in _results(rx, feed, service is not None, timed):
+                    sink.write(rows)
+                    advance(rx.next_index - shown)
+                    shown = rx.next_index
+                sink.write(own | rx.flush())
+            if "model" in config and (verdict := rx.check()) and verdict["fits"] is False:
+                warnings.warn(f"{verdict['message']} See `bayesrx fit`.", stacklevel=1)
 
-            def counted() -> Iterator[bytes]:
-                for block in source.blocks:
-                    yield block
-                    advance(len(block) // source.format.size)
 
-            for rows in engine.stream(counted()):
-                sink.write(rows)
-            sink.write(engine.flush())
-
-
-def _check(job: Job, config: dict[str, Any], source: Source) -> None:
-    if (
-        job.out != "-"
-        and job.source != "-"
-        and Path(job.out).exists()
-        and Path(job.out).samefile(job.source)
-    ):
-        raise ValueError(f"`--out` is the recording itself, {job.out}; give another name")
-    if source.sample_rate is None and source.format.is_complex:
+def _check(config: dict[str, Any], feed: Feed, timed: bool) -> None:
+    is_complex = bool(feed.format and feed.format.is_complex)
+    if feed.sample_rate is None and is_complex:
         raise ValueError("the sample rate is not known; give --sample-rate (1 for cycles a sample)")
-    if source.sample_rate is None:
+    if feed.sample_rate is None and not timed:
         warnings.warn("no --sample-rate, so time is counted in samples", stacklevel=1)
-    if config.get("kind") == "fm" and not source.format.is_complex and not config.get("channel"):
+    if config.get("kind") == "fm" and not is_complex and not config.get("channel"):
         advice = "give its carrier with --set channel.offset_hz=, or use a recording of I and Q"
         warnings.warn(f"these samples are real, so they are taken as an IF; {advice}", stacklevel=1)
     wide = config.get("mode") == "wide" and not config.get("deviation_hz")
-    if wide and (source.sample_rate or 0) < 150_000:
+    if wide and (feed.sample_rate or 0) < 150_000:
         warnings.warn("a broadcast does not fit in under 150,000 samples a second", stacklevel=1)
 
 
 def _choose_outputs(job: Job, start: _Start) -> list[str]:
     """The outputs asked for, or else those of the usual ones that the sink can hold."""
     asked = [name.strip() for names in job.outputs for name in names.split(",")]
-    with start(asked or None) as engine:
-        rates = engine.rates
+    with start(asked or None) as rx:
+        rates = rx.output_rates
     sink = sink_for(job.out, list(rates))
     held = sink.holds(rates)
     if not held:

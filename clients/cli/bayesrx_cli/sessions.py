@@ -30,7 +30,9 @@ def list_sessions(url: str, as_json: bool) -> None:
         print(json.dumps({"sessions": sessions}, indent=2))
         return
     identity = Column("id", no_wrap=True, min_width=25)
-    table = Table(identity, "kind", "format", "rate", "samples", "p50 µs", "p99 µs", box=None)
+    table = Table(
+        identity, "kind", "format", "rate", "samples", "p50 µs", "p99 µs", "fits", box=None
+    )
     for session in sessions:
         source, latency = session["input"], session["latency_us"]
         cells = [
@@ -39,9 +41,9 @@ def list_sessions(url: str, as_json: bool) -> None:
             source["format"],
             f"{source['sample_rate']:.10g}",
         ]
-        table.add_row(
-            *(Text(str(c)) for c in [*cells, session["next_index"], latency["p50"], latency["p99"]])
-        )
+        fits = {True: "yes", False: "no", None: ""}[(session["check"] or {}).get("fits")]
+        cells += [session["next_index"], latency["p50"], latency["p99"], fits]
+        table.add_row(*(Text(str(cell)) for cell in cells))
     Console().print(table if sessions else "No sessions.")
 
 

@@ -8,6 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import bayesrx
 from bayesrx_cli.progress import progress
 from bayesrx_client._files import names
@@ -44,7 +46,7 @@ def simulate(
             stack.enter_context(open_output(out)),
             stack.enter_context(progress(total)),
         )
-        dtypes = {name: rows.dtype for name, rows in sent.items()}
+        dtypes = {name: np.dtype((rows.dtype, rows.shape[1:])) for name, rows in sent.items()}
         rates = bayesrx.create(source.receiver, source.sample_rate, dtypes).output_rates
         sink = stack.enter_context(open_sink(truth, rates, dtypes)) if truth else None
         for start in range(0, total, _BLOCK):

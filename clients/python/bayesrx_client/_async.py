@@ -3,6 +3,8 @@
 from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, Mapping
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from bayesrx_client._exchange import BUFFER_BYTES, RETRY_SECONDS, Config, Exchange
 from bayesrx_client._remote import RemoteReceiver
 from bayesrx_client._samples import Rows, Samples
@@ -22,8 +24,8 @@ class AsyncReceiver(RemoteReceiver):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def process(self, samples: Samples) -> Rows:
-        return await self._exchange.process(samples)
+    async def process(self, samples: Samples, times: ArrayLike | None = None) -> Rows:
+        return await self._exchange.process(samples, times)
 
     async def stream(
         self, blocks: Iterable[Samples] | AsyncIterable[Samples]
@@ -45,6 +47,9 @@ class AsyncReceiver(RemoteReceiver):
 
     async def retune(self, changes: Mapping[str, Any]) -> None:
         await self._exchange.retune(changes)
+
+    async def check(self) -> dict[str, Any] | None:
+        return await self._exchange.check()
 
     async def reset(self) -> None:
         await self._exchange.reset()

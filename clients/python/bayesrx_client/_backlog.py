@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from bayesrx_protocol.formats import SampleFormat
+from bayesrx_protocol.formats import Array, SampleFormat
 
 _OVERHEAD = 200  # bytes that a piece takes beside its samples
 
@@ -17,10 +17,15 @@ class Piece:
     format: SampleFormat | None = None
     data: bytes = b""
     ends_call: bool = True
+    times: Array | None = None
 
     @property
     def end(self) -> int:
         return self.start + self.count
+
+    @property
+    def size(self) -> int:
+        return len(self.data) + (0 if self.times is None else self.times.nbytes) + _OVERHEAD
 
 
 class Backlog:
@@ -36,10 +41,9 @@ class Backlog:
         queues = self.answered, self.flying, self.waiting
         return next((queue[0].start for queue in queues if queue), self.end)
 
-    def add(self, count: int, format: SampleFormat | None, data: bytes, ends_call: bool) -> None:
-        self.waiting.append(Piece(self.end, count, format, data, ends_call))
-        self.end += count
-        self.size += len(data) + _OVERHEAD
+    def add(self, piece: Piece) -> None:
+        self.waiting.append(piece)
+        self.end, self.size = piece.end, self.size + piece.size
 
     def launch(self, most: int) -> Piece:
         """The next piece to send, of at most so many samples."""
@@ -54,6 +58,8 @@ class Backlog:
             cut = count * whole.format.size if whole.format else 0
             head = Piece(whole.start, count, whole.format, whole.data[:cut], ends_call=False)
             whole.start, whole.count, whole.data = head.end, whole.count - count, whole.data[cut:]
+            if whole.times is not None:
+                head.times, whole.times = whole.times[:count], whole.times[count:]
             self.waiting.appendleft(head)
             self.size += _OVERHEAD
 
@@ -62,7 +68,7 @@ class Backlog:
         while self.answered and (self.answered[0].start < index or self.size > size):
             if self.answered[0].end > index and self.size <= size:
                 break
-            self.size -= len(self.answered.popleft().data) + _OVERHEAD
+            self.size -= self.answered.popleft().size
 
     def rewind(self, index: int) -> None:
         """Have everything from `index` sent again. A flush there is sent again too."""
@@ -76,5 +82,5 @@ class Backlog:
     def drop_unanswered(self) -> None:
         dropped = [*self.flying, *self.waiting]
         self.end = dropped[0].start if dropped else self.end
-        self.size -= sum(len(piece.data) + _OVERHEAD for piece in dropped)
+        self.size -= sum(piece.size for piece in dropped)
         self.flying, self.waiting = deque(), deque()

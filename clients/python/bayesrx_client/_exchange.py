@@ -8,18 +8,20 @@ import warnings
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from time import monotonic
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel
 
 from bayesrx_client._backlog import Backlog, Piece
 from bayesrx_client._http import ServiceError, refusal
 from bayesrx_client._link import Link
-from bayesrx_client._samples import Rows, Samples, encode, from_json
+from bayesrx_client._samples import Rows, Samples, checked_times, encode, from_json, timed_message
 from bayesrx_protocol import decode_reply
-from bayesrx_protocol.formats import FORMATS, SampleFormat, sample_format
+from bayesrx_protocol.formats import FORMATS, sample_format
 
 T = TypeVar("T")
 Config = Mapping[str, Any] | BaseModel
@@ -27,6 +29,7 @@ Config = Mapping[str, Any] | BaseModel
 RETRY_SECONDS, BUFFER_BYTES = 120.0, 256 << 20
 _WINDOW = 8  # messages sent ahead of their replies; fewer than the checkpoints that a service keeps
 _BLOCK, _GAP = 1 << 15, 1 << 18  # samples in a message
+_TEXT_BYTES = 28  # the most that a number takes in JSON, with its share of the punctuation
 _ANY_KIND = FORMATS["rf32_le"]  # every receiver takes it, until the samples show their own
 _STORING_SECONDS = 5.0  # a wait for a checkpoint when the buffer is full
 _ENDINGS = {"taken_over", "reset", "deleted", "not_found", "cannot_resume", "damaged", "failed"}
@@ -58,7 +61,7 @@ class Exchange:
             "input": {"format": self._format.name, "sample_rate": sample_rate},
             "outputs": outputs if outputs is None or isinstance(outputs, str) else list(outputs),
         }
-        self.id = ""
+        self.id, self.width, self.takes_times = "", 1, False
         self.output_rates: dict[str, float] = {}
         self.output_dtypes: dict[str, np.dtype[Any]] = {}
         self.latency_us: dict[str, int] = {}
@@ -113,8 +116,8 @@ class Exchange:
                 await self._link.request("DELETE", self._path, seconds=5)
         await self._link.close()
 
-    async def process(self, samples: Samples) -> Rows:
-        return await self._call(lambda: self._add_samples(samples))
+    async def process(self, samples: Samples, times: ArrayLike | None) -> Rows:
+        return await self._call(lambda: self._add_samples(samples, times))
 
     async def skip(self, count: int) -> Rows:
         if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
@@ -122,7 +125,7 @@ class Exchange:
         return await self._call(lambda: self._add_gap(int(count)))
 
     async def flush(self) -> Rows:
-        return await self._call(lambda: self._add(0, None, b"", True))
+        return await self._call(lambda: self._add(Piece(self._backlog.end, 0)))
 
     async def _call(self, add: Callable[[], Awaitable[None]]) -> Rows:
         await self.settle()
@@ -134,7 +137,7 @@ class Exchange:
     async def ahead(self, samples: Samples) -> None:
         """Send a block of `stream`, and take only the replies that are already here."""
         with self._alone():
-            await self._add_samples(samples)
+            await self._add_samples(samples, None)
             await self._pump(0, wait=False)
 
     async def drain(self) -> None:
@@ -159,6 +162,13 @@ class Exchange:
             body = {"receiver": dict(changes)}
             await self._retrying(lambda: self._link.request("PATCH", self._path, body))
 
+    async def check(self) -> dict[str, Any] | None:
+        await self.settle()
+        with self._alone():
+            session = await self._retrying(lambda: self._link.request("GET", self._path))
+        verdict: dict[str, Any] | None = session["check"]
+        return verdict
+
     async def reset(self) -> None:
         with self._alone():
             path = f"{self._path}/reset?generation={self._generation}"
@@ -166,35 +176,38 @@ class Exchange:
             self._begin(session["generation"])
             await self._pump(0)
 
-    async def _add_samples(self, samples: Samples) -> None:
+    async def _add_samples(self, samples: Samples, times: ArrayLike | None) -> None:
         format, data = encode(samples, self._fixed, self._format)
         if self._leftover:
             data = memoryview(self._leftover + data)
         whole, step = len(data) - len(data) % format.size, _BLOCK * format.size
+        if times is not None and not self.takes_times:
+            raise ValueError("`times` are only for a filter on a model in continuous time")
+        seconds = None if times is None else checked_times(times, whole // format.size)
         self._leftover = b""
         if not whole:
             await self._pump(0)
             self._finish_call()
         for start in range(0, whole, step):
             block = bytes(data[start : min(start + step, whole)])
-            await self._add(len(block) // format.size, format, block, start + step >= whole)
+            count, last = len(block) // format.size, start + step >= whole
+            own = None if seconds is None else seconds[start // format.size :][:count].copy()
+            await self._add(Piece(self._backlog.end, count, format, block, last, own))
         self._leftover = bytes(data[whole:])
 
     async def _add_gap(self, count: int) -> None:
         if count:
             self._leftover = b""  # the rest of a cut-off sample was lost in it
-            await self._add(count, None, b"", True)
+            await self._add(Piece(self._backlog.end, count))
         else:
             self._finish_call()
 
-    async def _add(
-        self, count: int, format: SampleFormat | None, data: bytes, ends_call: bool
-    ) -> None:
+    async def _add(self, piece: Piece) -> None:
         if self._ending:
             raise self._ending
         if self._backlog.size > self._buffer_bytes:
             await self._make_room()
-        self._backlog.add(count, format, data, ends_call)
+        self._backlog.add(piece)
         await self._pump(_WINDOW - 1)
 
     async def _make_room(self) -> None:
@@ -266,9 +279,15 @@ class Exchange:
                 self._take(reply)
 
     def _next_message(self) -> str | bytes:
-        if format := self._backlog.waiting[0].format:
-            most = min(self._most_samples, self._most_bytes // format.size)
-            return self._backlog.launch(most).data
+        piece = self._backlog.waiting[0]
+        if format := piece.format:
+            size = format.size if piece.times is None else _TEXT_BYTES * (format.width + 1)
+            piece = self._backlog.launch(max(min(self._most_samples, self._most_bytes // size), 1))
+            return (
+                piece.data
+                if piece.times is None
+                else timed_message(format, piece.data, piece.times)
+            )
         count = self._backlog.launch(self._most_gap).count
         return f'{{"type":"gap","count":{count}}}' if count else '{"type":"flush"}'
 
@@ -286,7 +305,10 @@ class Exchange:
             kept = f"the buffer holds only the samples from {self._backlog.start}"
             raise self._lost(f"the service is back at sample {index}, and {kept}")
         self._backlog.rewind(index)
-        self._format, self._most_bytes = FORMATS[hello["format"]], hello["max_message_bytes"]
+        self.width, self.takes_times = hello["width"], hello["takes_times"]
+        self._format = replace(FORMATS[hello["format"]], width=self.width)
+        self._fixed = self._fixed and replace(self._fixed, width=self.width)
+        self._most_bytes = hello["max_message_bytes"]
         self._most_samples = min(self._most_samples, hello["suggested_count"])
         self._most_gap = min(self._most_gap, hello["suggested_count"])
         for name, output in hello["outputs"].items():

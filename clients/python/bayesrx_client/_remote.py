@@ -46,3 +46,13 @@ class RemoteReceiver:
     def durable_index(self) -> int:
         """How many samples the service last said that it had safely stored."""
         return self._exchange.durable_index
+
+    @property
+    def width(self) -> int:
+        """How many numbers make one sample."""
+        return self._exchange.width
+
+    @property
+    def takes_times(self) -> bool:
+        """Whether `process` takes `times`."""
+        return self._exchange.takes_times

@@ -1,9 +1,11 @@
 """From what a caller gives to bytes in a sample format, and from a text reply to arrays."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic_core import to_json
 
 from bayesrx_protocol.formats import FORMATS, Array, Buffer, SampleFormat
 
@@ -15,6 +17,7 @@ def encode(
     samples: Samples, fixed: SampleFormat | None, latest: SampleFormat
 ) -> tuple[SampleFormat, memoryview]:
     """In the `fixed` format if there is one, and otherwise at the precision given."""
+    width = latest.width
     if isinstance(samples, bytes | bytearray | memoryview):
         if fixed is None:
             raise ValueError("`samples` are bytes; give `connect` their `format`")
@@ -24,21 +27,41 @@ def encode(
         raise ValueError(f"`samples` has dtype {block.dtype}; they must be numbers")
     if fixed and fixed.component.kind != "f":
         own = block.dtype.newbyteorder("=") == fixed.component.newbyteorder("=")
-        if block.size and not (own and block.shape[1:] in ((), (1 + fixed.is_complex,))):
+        if block.size and not (own and block.shape[1:] in ((), (width + fixed.is_complex,))):
             rule = f"`format` is {fixed.name}, so they must be a row of {fixed.component.name}"
             raise ValueError(f"`samples` have dtype {block.dtype} and shape {block.shape}; {rule}")
         return fixed, memoryview(block.astype(fixed.component, copy=False).tobytes())
-    if block.ndim != 1:
-        rule = "their shape must be (n,), with I and Q joined as complex numbers"
-        raise ValueError(f"`samples` has shape {block.shape}; {rule}")
     is_complex = block.dtype.kind == "c"
+    flat = block.ndim == 1 and (width == 1 or not block.size)
+    if not (flat or (block.shape[1:] == (width,) and not is_complex)):
+        rule = f"(n, {width})" if width > 1 else "(n,), with I and Q joined as complex numbers"
+        raise ValueError(f"`samples` has shape {block.shape}; their shape must be {rule}")
     if not np.isfinite(block).any():  # missing samples fit any format
-        return latest, memoryview(latest.encode(np.full(len(block), np.nan)))
+        return latest, memoryview(latest.encode(np.full(block.size, np.nan)))
     if fixed and fixed.is_complex != is_complex:
         raise ValueError(f"`samples` have dtype {block.dtype}, but `format` is {fixed.name}")
     single = block.dtype.kind in "fc" and block.real.dtype.itemsize == 4
     format = fixed or FORMATS[f"{'c' if is_complex else 'r'}f{32 if single else 64}_le"]
-    return format, memoryview(format.encode(block))
+    return replace(format, width=width), memoryview(format.encode(block))
+
+
+def checked_times(times: ArrayLike, count: int) -> Array:
+    """All of a call's, so that none of it is taken if the service would refuse a later part."""
+    given = np.asarray(times)
+    if given.shape != (count,) or given.dtype.kind not in "iuf":
+        raise ValueError(
+            f"`times` has shape {given.shape}; they must be {count} numbers, in seconds"
+        )
+    seconds = given.astype(float)
+    if not (np.abs(seconds) <= 1e20).all() or (np.diff(seconds) < 0).any():
+        raise ValueError("`times` must be finite, and must not go back")
+    return seconds
+
+
+def timed_message(format: SampleFormat, data: bytes, times: Array) -> str:
+    """Only text carries times. Its numbers come through exactly."""
+    message = {"samples": format.decode(data).tolist(), "t": times.tolist()}
+    return to_json(message, inf_nan_mode="null").decode()
 
 
 def from_json(values: list[Any], dtype: np.dtype[Any]) -> Array:

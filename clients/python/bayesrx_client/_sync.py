@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from bayesrx_client._exchange import BUFFER_BYTES, RETRY_SECONDS, Config, Exchange
 from bayesrx_client._loop import Loop
 from bayesrx_client._remote import RemoteReceiver
@@ -27,9 +29,9 @@ class Receiver(RemoteReceiver):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def process(self, samples: Samples) -> Rows:
+    def process(self, samples: Samples, times: ArrayLike | None = None) -> Rows:
         """Send any number of samples, in pipelined blocks, and return the rows that are ready."""
-        return self._loop.run(self._exchange.process(samples))
+        return self._loop.run(self._exchange.process(samples, times))
 
     def stream(self, blocks: Iterable[Samples]) -> Iterator[Rows]:
         """Give `process(block)` for each block, sending ahead of the replies."""
@@ -51,6 +53,10 @@ class Receiver(RemoteReceiver):
     def retune(self, changes: Mapping[str, Any]) -> None:
         """Change some settings, from the next sample on."""
         self._loop.run(self._exchange.retune(changes))
+
+    def check(self) -> dict[str, Any] | None:
+        """How well the model fits the recent samples, as the library's `check` says."""
+        return self._loop.run(self._exchange.check())
 
     def reset(self) -> None:
         """Start over at sample 0."""

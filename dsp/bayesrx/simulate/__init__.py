@@ -9,10 +9,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayesrx._config import ConfigError, validate
+from bayesrx._registry import FILTERS
 from bayesrx.simulate._base import Simulator
 from bayesrx.simulate._carrier import Carrier
 from bayesrx.simulate._csk import ChaosKeying
 from bayesrx.simulate._fm import FmStation
+from bayesrx.simulate._model import ModelSettings, ModelSource
 
 __all__ = ["Simulator", "create"]
 
@@ -23,6 +25,8 @@ def create(config: Mapping[str, Any]) -> Simulator[Any]:
     """Make the transmitter for a kind of receiver, from a config such as `{"kind": "fm"}`."""
     settings = dict(config)
     kind = settings.pop("kind", ...)
+    if isinstance(kind, str) and kind in FILTERS:
+        return ModelSource(validate(ModelSettings, settings), kind)
     if not isinstance(kind, str) or kind not in _KINDS:
-        raise ConfigError("kind", kind, f"it must be one of {', '.join(_KINDS)}")
+        raise ConfigError("kind", kind, f"it must be one of {', '.join([*_KINDS, *FILTERS])}")
     return _KINDS[kind](validate(_KINDS[kind]._settings_type, settings))

@@ -86,7 +86,7 @@ class WavSink(Sink):
 
 
 class CsvSink(Sink):
-    """One line a row, after its time in seconds."""
+    """One line a row, after its time in seconds: the first output, if that is `time`."""
 
     @staticmethod
     def holds(rates: dict[str, float]) -> list[str]:
@@ -95,18 +95,19 @@ class CsvSink(Sink):
     def _begin(self) -> None:
         self._waiting = {name: np.empty(0, dtype) for name, dtype in self._dtypes.items()}
         self._row = 0
-        self._stream.write(",".join(["time", *self._columns(self._waiting)]).encode() + b"\n")
+        timing = [] if "time" in self._dtypes else ["time"]
+        self._stream.write(",".join([*timing, *self._columns(self._waiting)]).encode() + b"\n")
 
     @staticmethod
     def _columns(rows: Rows) -> Rows:
         columns: Rows = {}
         for name, values in rows.items():
-            is_complex = values.dtype.kind == "c"
-            columns |= (
-                {f"{name}_i": values.real, f"{name}_q": values.imag}
-                if is_complex
-                else {name: values}
-            )
+            if values.dtype.kind == "c":
+                columns |= {f"{name}_i": values.real, f"{name}_q": values.imag}
+                continue
+            for place in np.ndindex(values.shape[1:]):
+                suffix = "".join(f"_{n}" for n in place if max(values.shape[1:]) > 1)
+                columns[name + suffix] = values[(slice(None), *place)]
         return columns
 
     def _write(self, rows: Rows) -> None:
@@ -118,7 +119,7 @@ class CsvSink(Sink):
         self._row += count
         columns = [
             values[:count].astype(str).tolist()
-            for values in [times, *self._columns(joined).values()]
+            for values in ({"time": times} | self._columns(joined)).values()
         ]
         self._stream.write(
             "".join(",".join(line) + "\n" for line in zip(*columns, strict=True)).encode()

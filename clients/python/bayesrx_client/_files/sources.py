@@ -56,7 +56,9 @@ def open_source(
             )
         chosen = given or sample_format(own)
         rate = rate if sample_rate is None else sample_rate
-        yield Source(chosen, rate, length and length // chosen.size, _whole(blocks, chosen, label))
+        yield Source(
+            chosen, rate, length and length // chosen.size, whole_samples(blocks, chosen, label)
+        )
 
 
 def _raw(start: bytes, stream: BinaryIO) -> Iterator[bytes]:
@@ -65,7 +67,7 @@ def _raw(start: bytes, stream: BinaryIO) -> Iterator[bytes]:
         yield data
 
 
-def _whole(blocks: Iterable[bytes], format: SampleFormat, label: str) -> Iterator[bytes]:
+def whole_samples(blocks: Iterable[bytes], format: SampleFormat, label: str) -> Iterator[bytes]:
     spare, empty = b"", True
     for block in blocks:
         data = spare + block

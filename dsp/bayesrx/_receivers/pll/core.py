@@ -8,7 +8,7 @@ white noise drives the last of them.
 import math
 from dataclasses import replace
 from fractions import Fraction
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -217,6 +217,22 @@ class Pll(Core[PllConfig]):
                 search.take(angle[begin:done], size[begin:done], self.loop)
         self.row += count
         return rows
+
+    def check(self) -> dict[str, Any]:
+        loop, ratio = self.loop[0], None
+        information, process_var = float(loop["information"]), float(loop["process_var"])
+        if abs(loop["log_odds"]) < 2 or not np.isfinite(loop["log_odds"]):
+            fits, message = None, "It is too early to say whether the loop is on a carrier."
+        elif fits := bool(loop["log_odds"] > 0):
+            message = "The loop is locked."
+        else:
+            message = (
+                "The loop is out of lock: there is no carrier here, or it is too weak or fast."
+            )
+        if fits and 1e-200 < information * process_var < 1e200:
+            gain = design.settled_gain(information * process_var, self.config.order)
+            ratio = float(loop["p00"] + loop["excess"]) * information / gain
+        return {"fits": fits, "message": message, "variance_over_bound": [ratio]}
 
     def take_over(self, earlier: Self) -> bool:
         if self.config.modulation != earlier.config.modulation:

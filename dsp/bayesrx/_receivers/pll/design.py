@@ -18,14 +18,24 @@ def cost(harmonic: int) -> Cost:
     return Cost(tables=24 * _POINTS, building=12_000 * _POINTS, build_seconds=0.15)
 
 
+def _halves(ratio: float, order: int) -> Floats:
+    """For each pole z of the loop below, the h with z = exp(−2·asinh(h))."""
+    roots = ratio ** (1 / order) * np.exp(1j * np.pi * (2 * np.arange(order) + 1) / order)
+    return np.asarray(np.sqrt(-roots) / 2)
+
+
+def settled_gain(ratio: float, order: int) -> float:
+    """The K below: the phase's Cramér-Rao bound, over one sample's variance."""
+    return float(-np.expm1(-2 * np.arcsinh(_halves(ratio, order)).sum().real))
+
+
 def noise_bandwidth(ratio: float, order: int) -> float:
     """One-sided, in cycles a sample, of the settled Kalman loop with q/r = `ratio`.
 
     The loop's poles z solve (2 − z − 1/z)^order = −ratio, and its gain is K = 1 − Πz. The error is
     r·K(q/r), whose derivative in r is the noise that gets through: twice the bandwidth.
     """
-    roots = ratio ** (1 / order) * np.exp(1j * np.pi * (2 * np.arange(order) + 1) / order)
-    half = np.sqrt(-roots) / 2  # z = exp(−2·asinh(half))
+    half = _halves(ratio, order)
     log_kept = -2 * np.arcsinh(half).sum().real
     slope = 1 / order * (half / np.sqrt(1 + half**2)).sum().real
     return float(-np.expm1(log_kept) - np.exp(log_kept) * slope) / 2

@@ -1,0 +1,69 @@
+"""Numbers and times as spreadsheets and loggers write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "—", "–"}
+_TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_NUMERAL = re.compile(r"[+-]?(?=.*\d)[\d.,' ]+(?:[eEdD][+-]?\d+)?")
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9]\d{{0,2}}(?:[{other}' ]\d{{2,3}})*[{other}' ]\d{{3}}(?:\{mark}\d*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def tidy(cell: str) -> str:
+    cell = cell.translate(_TIDY).strip()
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.lstrip("'")
+
+
+def is_numeral(cell: str) -> bool:
+    return bool(_NUMERAL.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def decimal_marks(cells: Iterable[str]) -> str:
+    """The marks that could be the decimal one in all of these numerals: ".", ",", both or neither."""
+    marks = ".,"
+    for cell in filter(is_numeral, cells):
+        fitting = [mark for mark in ".," if _parsed(cell, mark) is not None]
+        marks = "".join(mark for mark in marks if mark in fitting or not fitting)  # such as a date
+    return marks
+
+
+def _parsed(cell: str, mark: str) -> float | None:
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^\d+\-\{mark}]", "", cell)
+    elif "_" in cell or (mark == "," and "." in cell):
+        return None
+    try:
+        return float(re.sub(r"(?<=[\d.])[dD]", "e", cell.replace(mark, ".")))
+    except ValueError:
+        return None
+
+
+def number(cell: str, mark: str) -> float | None:
+    """NaN if it says that the value is missing, and None if it is not a number."""
+    if mark == "." and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    cell = tidy(cell)
+    return math.nan if is_missing(cell) else _parsed(cell, mark)
+
+
+def moment(cell: str) -> datetime | None:
+    """From ISO 8601. With no zone, it is taken as UTC, which has no clock changes."""
+    try:
+        found = datetime.fromisoformat(tidy(cell))
+    except ValueError:
+        return None
+    return found if found.tzinfo else found.replace(tzinfo=UTC)

@@ -1,0 +1,100 @@
+"""What the filters on a model share: their config, their outputs and their clock."""
+
+from fractions import Fraction
+from typing import Annotated, Any, ClassVar, TypeVar
+
+import numpy as np
+from pydantic import Tag
+
+from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats, Rows
+from bayesrx._config import ConfigError, ReceiverConfig, by_type
+from bayesrx._core import Core, Output, Stream
+from bayesrx._models.base import Model
+from bayesrx._models.linear import KinematicModel, LinearModel
+
+AnyModel = Annotated[
+    Annotated[LinearModel, Tag("linear")] | Annotated[KinematicModel, Tag("kinematic")],
+    by_type("linear"),
+]
+
+
+class FilterConfig(ReceiverConfig):
+    model: AnyModel
+    """How the state moves, and what is observed of it."""
+
+
+C = TypeVar("C", bound=FilterConfig)
+
+
+class Filter(Core[C]):
+    """A row for each sample. A subclass saves `taken` and `clock` with its own state."""
+
+    outputs: ClassVar = {
+        "state": Output("<f8", "The state's mean", (None,)),
+        "state_var": Output("<f8", "The variance of each of its components", (None,)),
+        "log_likelihood": Output("<f8", "ln of the observation's density, given those before it"),
+        "nis": Output("<f8", "The innovation squared, over its covariance"),
+        "state_cov": Output("<f8", "The state's covariance", (None, None), optional=True),
+        "outlier": Output("<f8", "The chance that the observation is an outlier", optional=True),
+    }
+    takes_complex = False
+
+    def __init__(self, config: C, stream: Stream) -> None:
+        super().__init__(config, stream)
+        self.size, self.width = config.model.sizes
+        self.takes_times = config.model.continuous
+        self.taken = stream.start
+        # The last time that was given, the state's own if that is later, and untimed samples since.
+        self.clock = np.array([-np.inf, -np.inf, 0.0])
+
+    @classmethod
+    def refusal(cls, model: Model) -> str | None:
+        """Why it cannot serve this model, if it cannot."""
+        raise NotImplementedError
+
+    def ratio(self, output: str) -> Fraction:
+        return Fraction(1)
+
+    def position(self) -> tuple[int, dict[str, int]]:
+        return self.taken, dict.fromkeys(self.outputs, self.taken)
+
+    def flush(self) -> Rows:
+        return self.no_rows()
+
+    def check_times(self, times: Floats) -> None:
+        if len(times) and times[0] < self.clock[0]:
+            rule = f"they must not go back, and the last was {self.clock[0]}"
+            raise ConfigError("times", float(times[0]), rule)
+
+    def process(self, samples: Array) -> Rows:
+        self.clock[2] += len(samples)
+        return self._take(samples, np.empty(0))
+
+    def process_at(self, samples: Array, times: Floats) -> Rows:
+        return self._take(samples, self.steps_to(times))
+
+    def steps_to(self, times: Floats) -> Floats:
+        """Move the clock through these times, and give the seconds before each."""
+        usual = 1 / self.stream.sample_rate
+        now = self.clock[1] + self.clock[2] * usual
+        reached = np.maximum.accumulate(np.r_[now if abs(now) < 1e30 else -np.inf, times])
+        steps = np.diff(reached)
+        steps[0] = steps[0] if steps[0] <= 2 * LARGEST_SAMPLE else usual
+        self.clock[:] = times[-1], reached[-1], 0
+        return steps
+
+    def _take(self, samples: Array, steps: Floats) -> Rows:
+        rows = self.filter(samples.astype(float, copy=False).reshape(-1, self.width), steps)
+        self.taken += len(samples)
+        return rows
+
+    def filter(self, samples: Floats, steps: Floats) -> Rows:
+        """`steps` has the seconds before each sample, or is empty if they are all the usual one."""
+        raise NotImplementedError
+
+    def blank_rows(self, count: int, names: Any) -> Rows:
+        """Every output, with `count` rows for those named and none for the others."""
+        return {
+            name: np.empty((count if name in names else 0, *self.shape(name)))
+            for name in self.outputs
+        }

@@ -1,0 +1,49 @@
+"""Checking the samples and times that a receiver is given."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats
+from bayesrx._config import ConfigError
+
+_NATIVE = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+
+
+def present(block: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.abs(block) <= LARGEST_SAMPLE)
+
+
+def as_samples(samples: ArrayLike, width: int, takes_complex: bool) -> Array:
+    """Floats, of shape (n,), or (n, width) for a vector."""
+    try:
+        block = np.asarray(samples)
+    except ValueError:
+        raise ConfigError("samples", samples, "they must be numbers, in even rows") from None
+    row = (width,) if width > 1 else ()
+    if block.shape == (0,) or (block.shape[1:] == (width,) and not takes_complex):
+        block = block.reshape(-1, *row)
+    if not block.ndim or block.shape[1:] != row:
+        rule = f"their shape must be (n, {width})" if row else "their shape must be (n,)"
+        rule += ", with I and Q joined as complex numbers" * takes_complex
+        raise ValueError(f"`samples` has shape {block.shape}; {rule}")
+    if block.dtype in _NATIVE:
+        return block
+    if block.dtype.kind not in "iufc":
+        raise ValueError(f"`samples` has dtype {block.dtype}; they must be numbers")
+    return block.astype(np.complex128 if block.dtype.kind == "c" else np.float64)
+
+
+def as_times(times: ArrayLike, count: int) -> Floats:
+    try:
+        given = np.asarray(times)
+    except ValueError:
+        given = np.empty((0, 0))
+    if given.shape != (count,) or given.dtype.kind not in "iuf":
+        raise ConfigError("times", times, f"they must be {count} numbers, in seconds")
+    seconds = given.astype(float)
+    if len(bad := np.flatnonzero(~present(seconds))):
+        raise ConfigError("times", seconds[bad[0]].item(), "each must be finite, and within ±1e20")
+    if len(back := np.flatnonzero(np.diff(seconds) < 0)):
+        raise ConfigError("times", seconds[back[0] :][:2].tolist(), "they must not go back")
+    return seconds

@@ -1,0 +1,1 @@
+"""Models of how a state moves and is observed. They know no algorithm."""

@@ -1,0 +1,211 @@
+"""Estimating a model's noises from a record, by the likelihood that its filter gives."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from bayesrx._arrays import Floats
+from bayesrx._config import ConfigError
+from bayesrx._filters.base import FilterConfig
+from bayesrx._filters.linear import system_of
+from bayesrx._input import as_samples, present
+from bayesrx._models.linear import KinematicModel
+from bayesrx._receiver import create
+from bayesrx._registry import FILTERS
+from bayesrx.analysis import _noise_shapes as shapes
+from bayesrx.analysis._noise_shapes import Shape
+from bayesrx.analysis._subject import Subject, as_config
+
+_LEAST = 20  # observations
+_UNCOUNTED = 3  # the first ones, which only place a start that was not known
+_REACH = 40.0  # how far a logarithm may move in one search
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    model: dict[str, Any]
+    process: Shape
+    noise: Shape
+    cost: float = math.inf  # −ln likelihood, with Schwarz's penalty
+
+    @property
+    def numbers(self) -> Floats:
+        return np.asarray(np.r_[self.process.numbers, self.noise.numbers])
+
+    def at(self, numbers: Floats) -> "_Candidate":
+        first, second = np.split(numbers, [len(self.process.numbers)])
+        return _Candidate(self.model, self.process.at(first), self.noise.at(second))
+
+    def filled(self) -> dict[str, Any]:
+        noises = [shape.noise(shape.numbers) for shape in (self.process, self.noise)]
+        return self.model | {"process_noise": noises[0], "observation_noise": noises[1]}
+
+
+class _Record:
+    def __init__(self, samples: Floats, sample_rate: float, times: ArrayLike | None) -> None:
+        self._samples, self.sample_rate, self._times = samples, sample_rate, times
+        self.found = np.where(present(samples), samples, np.nan).reshape(len(samples), -1)
+        seen = np.flatnonzero(~np.isnan(self.found).all(axis=1))
+        if (count := int((~np.isnan(self.found)).sum(axis=0).min())) < _LEAST:
+            raise ValueError(f"`samples` has {count} observations; a fit needs {_LEAST} or more")
+        self._start, self._penalty = seen[_UNCOUNTED], math.log(len(seen)) / 2
+
+    def roughness(self) -> Floats:
+        """Each component's variance from one sample to the next, whatever the trend or outliers."""
+        bends = [np.abs(np.diff(column[~np.isnan(column)], 2)) for column in self.found.T]
+        if not all(each.any() for each in bends):
+            raise ValueError("`samples` lie on a straight line, so there is no noise to fit")
+        return np.array([np.median(each[each > 0]) ** 2 / (6 * 0.455) for each in bends])
+
+    def scored(self, candidate: _Candidate) -> _Candidate:
+        config = {"kind": "masreliez", "model": candidate.filled()}
+        try:
+            receiver = create(config, self.sample_rate, ["log_likelihood"])
+        except ConfigError:  # the search has left the numbers that a model may hold
+            return replace(candidate, cost=1e30)
+        logs = receiver.process(self._samples, self._times)["log_likelihood"]
+        cost = self._penalty * len(candidate.numbers) - float(logs[self._start :].sum())
+        return replace(candidate, cost=min(cost, 1e30))
+
+    def best(self, candidate: _Candidate) -> _Candidate:
+        start = self.scored(candidate)
+
+        def cost(numbers: Floats) -> float:  # compressed, so that a steep start does not overshoot
+            return math.asinh(
+                (self.scored(candidate.at(numbers)).cost - start.cost) / len(self.found)
+            )
+
+        bounds = [(number - _REACH, number + _REACH) for number in candidate.numbers]
+        options: Any = {"eps": 1e-4, "ftol": 0.003 / len(self.found), "gtol": 1e-7, "maxiter": 60}
+        found = optimize.minimize(
+            cost, candidate.numbers, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return _cheapest(start, self.scored(candidate.at(found.x)))
+
+
+def _cheapest(*candidates: _Candidate) -> _Candidate:
+    return min(candidates, key=lambda candidate: candidate.cost)
+
+
+def _first_fit(model: dict[str, Any], record: _Record) -> _Candidate:
+    """With the noises' shapes as given. Their sizes may be out by any factor."""
+    config = create({"kind": "kalman", "model": model}, record.sample_rate).config
+    assert isinstance(config, FilterConfig)
+    system, given = system_of(config.model, record.sample_rate), config.model.model_dump()
+    driving = (
+        config.model.intensity() if isinstance(config.model, KinematicModel) else system.process
+    )
+    process = shapes.shape_of(given["process_noise"], driving)
+    noise = shapes.shape_of(given["observation_noise"], system.noise)
+    start = _Candidate(model, process, noise)
+
+    rough, claimed = record.roughness(), np.diag(system.noise.parts[0].spread)
+    sized = np.log(rough[claimed > 0] / claimed[claimed > 0])
+    noise = noise.grown(sized if noise.is_plain else sized.sum() / max(len(sized), 1))
+    level = math.log(rough.mean() / (float(np.trace(system.process.cov)) or 1.0))
+    trials = [_Candidate(model, process.grown(level + step), noise) for step in range(-28, 9, 2)]
+    return record.best(_cheapest(*map(record.scored, [start, *trials])))
+
+
+def _with_outliers(plain: _Candidate, record: _Record) -> _Candidate:
+    """Try outliers in the observations. Until now, they will have swollen both noises."""
+    if not plain.noise.is_plain:
+        return plain
+    trials = [
+        _Candidate(
+            plain.model,
+            plain.process.grown(process),
+            shapes.with_outliers(plain.noise.grown(noise), "gaussian", width),
+        )
+        for process in (0, -4, -8)
+        for noise, width in [(0, 30), (-1, 4), (-3, 12), (-6, 60), (-12, 1000)]
+    ]
+    return record.best(_cheapest(*map(record.scored, trials)))
+
+
+def _refined(plain: _Candidate, robust: _Candidate, record: _Record, kind: str) -> _Candidate:
+    """Try other outliers, and then jumps in the state. Each stays only if it earns its penalty."""
+    best, width = _cheapest(plain, robust), record.found.shape[1]
+    if best is not plain:
+        usual = plain.noise.at(robust.noise.numbers[:-2])
+        others = []
+        if width <= 2 and kind != "pce":
+            others.append(shapes.with_outliers(usual, "laplace", 1).at(robust.noise.numbers))
+        if width == 1:
+            lopsided = [
+                shapes.with_outliers(usual, "gaussian", 2, side) for side in (-12, -4, 4, 12)
+            ]
+            sides = [record.scored(replace(robust, noise=each)) for each in lopsided]
+            others.append(_cheapest(*sides).noise)
+        best = _cheapest(best, *(record.best(replace(robust, noise=each)) for each in others))
+    if kind == "pce" or not best.process.is_plain:
+        return best
+    calmer = [(best.process.grown(-less), less) for less in (0.5, 2, 5)]
+    jumps = [
+        shapes.with_outliers(shape, "gaussian", 3 * math.exp(less / 2)) for shape, less in calmer
+    ]
+    start = _cheapest(*(record.scored(replace(best, process=each)) for each in jumps))
+    return _cheapest(best, record.best(start))
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _rounded(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_rounded(each) for each in value]
+    return float(f"{value:.9g}") if isinstance(value, float) else value
+
+
+def fit(
+    samples: ArrayLike,
+    config: Subject | None = None,
+    sample_rate: float = 1.0,
+    times: ArrayLike | None = None,
+) -> dict[str, Any]:
+    """A config for `create`, with the noises that make these samples most likely.
+
+    `config` is a model, or a filter on one, whose noises may be left out. With none, the model is the
+    best `kinematic` one. Outliers are fitted if they are there, unless the filter is a linear one.
+    """
+    wanted = as_config(config or {"model": {}}, kind="")
+    kind, given = wanted["kind"], wanted.get("model") or {"type": "kinematic"}
+    if kind != "" and (not isinstance(kind, str) or kind not in FILTERS):
+        raise ConfigError("kind", kind, f"it must be a filter on a model: {', '.join(FILTERS)}")
+    if not isinstance(given, dict):
+        raise ConfigError("model", given, "it must be a mapping")
+    shape = np.shape(samples)
+    width = shape[1] if len(shape) == 2 else 1
+    given = {"type": "linear" if "F" in given else "kinematic"} | given
+    if given["type"] == "kinematic":
+        orders = [given["order"]] if "order" in given else [1] if kind == "pce" else [1, 2, 3]
+        models = [{"axes": width, **given, "order": order} for order in orders]
+        size = 1
+    else:
+        models, size = (
+            [given],
+            len(given["F"]) if isinstance(given.get("F"), list | np.ndarray) else 1,
+        )
+    noises = {"process_noise": np.eye(size), "observation_noise": np.eye(width)}
+    models = [noises | model for model in models]
+    receiver = create({"kind": "kalman", "model": models[0]}, sample_rate)
+    block = as_samples(samples, receiver.width, takes_complex=False)
+    receiver.process(block, times)  # so that bad samples or times are refused as they always are
+    record = _Record(block.real.astype(float), sample_rate, times)
+
+    plains = [_first_fit(model, record) for model in models]
+    best = _cheapest(*plains)
+    if kind not in ("kalman", "alpha_beta"):
+        pairs = [(plain, _with_outliers(plain, record)) for plain in plains]
+        best = _refined(*min(pairs, key=lambda pair: _cheapest(*pair).cost), record, kind)
+    fitted = best.filled()
+    found = {name: _rounded(fitted.pop(name)) for name in noises}
+    robust = any(map(shapes.is_listed, found.values()))
+    result = wanted | {
+        "kind": kind or ("masreliez" if robust else "kalman"),
+        "model": fitted | found,
+    }
+    return create(result, sample_rate).config.model_dump(exclude_unset=True)

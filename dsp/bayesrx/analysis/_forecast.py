@@ -1,0 +1,111 @@
+"""What error each filter will have on a model, beside the best that is possible."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from bayesrx import simulate
+from bayesrx._arrays import Floats
+from bayesrx._config import ConfigError
+from bayesrx._filters import riccati
+from bayesrx._filters.base import FilterConfig
+from bayesrx._models.linear import System
+from bayesrx._receiver import create
+from bayesrx._receivers.pll.core import PllConfig
+from bayesrx._registry import able_to_serve
+from bayesrx.analysis._bound import bound, system_for
+from bayesrx.analysis._loop import phase_error
+from bayesrx.analysis._subject import Subject, checked
+
+_RUN = 20_000  # samples; a longer run of integrated noise would outgrow its digits
+_ENOUGH = 1e12  # times the error: how far a state may grow before a run is begun again
+
+
+def forecast(config: Subject, sample_rate: float = 1.0, samples: int = 400_000) -> dict[str, Any]:
+    """`bound` and `errors` by filter: mean squares for each state, once the start is forgotten.
+
+    `config` is as for `bound`. A linear filter's error is exact, and the others' are measured on
+    `samples` of a seeded simulation. For a loop they are the phase's, and if it is of order 1 there
+    is also the `ekf` update's `seconds_between_slips`.
+    """
+    if not 1_000 <= samples <= 1e9:
+        raise ConfigError("samples", samples, "it must be from 1,000 to 1,000,000,000")
+    subject = checked(config, sample_rate)
+    least = np.diag(bound(subject, sample_rate))
+    if isinstance(subject, PllConfig):
+        return {"bound": least[:1].tolist(), **_loops(subject, sample_rate, samples)}
+    system = system_for(subject, sample_rate)
+    linear = riccati.settled(
+        system.transition, system.observation, system.process.cov, system.noise.cov
+    )
+    errors = {"kalman": least if linear is None else np.diag(linear[1])}
+    settling = 0 if linear is None else _settling(system, linear[0])
+    for name, settings in _rivals(subject, system).items():
+        with suppress(ConfigError):  # a filter's own settings may not suit the model
+            create(settings, sample_rate)
+            same = system.is_gaussian or name == "alpha_beta"
+            same = same and name not in ("pce", "alpha_beta, as given")
+            errors[name] = (
+                errors["kalman"]
+                if same or not errors["kalman"].any()
+                else _measured(settings, sample_rate, samples, settling, errors["kalman"])
+            )
+    return {"bound": least.tolist(), "errors": {name: e.tolist() for name, e in errors.items()}}
+
+
+def _rivals(subject: FilterConfig, system: System) -> dict[str, dict[str, Any]]:
+    given = subject.model_dump()
+    rivals = {
+        kind: {"kind": kind, "model": given["model"]} for kind in able_to_serve(subject.model)
+    }
+    if given.get("alpha"):
+        rivals["alpha_beta, as given"] = given
+    elif subject.kind in rivals:
+        rivals[subject.kind] = given
+    del rivals["kalman"]
+    return rivals
+
+
+def _settling(system: System, gain: Floats) -> int:
+    loop = system.transition - gain @ system.observation @ system.transition
+    return int(10 / max(1 - np.abs(np.linalg.eigvals(loop)).max(), 1e-4)) + 10
+
+
+def _measured(
+    config: dict[str, Any], sample_rate: float, samples: int, settling: int, scale: Floats
+) -> Floats:
+    total, count, seed = np.zeros(len(scale)), 0, 0
+    while count < samples and seed < samples / 100:
+        settings = {"model": config["model"], "seed": seed, "sample_rate": sample_rate}
+        source = simulate.create({"kind": config["kind"], **settings})
+        with np.errstate(all="ignore"):
+            observed, truth = source.read(settling + min(max(_RUN, 4 * settling), samples))
+        sane = (np.abs(truth["state"]) <= _ENOUGH * np.sqrt(scale.max())).all(axis=1)
+        end = len(sane) if sane.all() else int(sane.argmin())
+        states = create(config, sample_rate, ["state"]).process(observed[:end])["state"]
+        misses = (states - truth["state"][:end])[settling:]
+        total, count, seed = total + (misses**2).sum(axis=0), count + len(misses), seed + 1
+    return total / count if count else total * np.nan
+
+
+def _loops(loop: PllConfig, sample_rate: float, samples: int) -> dict[str, Any]:
+    assert loop.noise_var and loop.amplitude
+    known = loop.model_dump(include={"order", "process_var", "modulation"})
+    noise_var = loop.noise_var / loop.amplitude**2
+    turn = 2 * np.pi / {"carrier": 1, "bpsk": 2, "qpsk": 4}[loop.modulation]
+    span = samples if loop.order < 3 else min(samples, 5 * _RUN)
+    squares: dict[str, list[float]] = {"ekf": [], "gaussian": [], "moment": []}
+    for seed in range(-(-samples // span)):
+        signal = {"kind": "pll", "snr_db": -10 * np.log10(noise_var), "seed": seed, **known}
+        observed, truth = simulate.create(signal).read(span)
+        for update, found in squares.items():
+            config = {"kind": "pll", "update": update, "amplitude": 1, "noise_var": noise_var}
+            phase = create(config | known, outputs=["phase"]).process(observed)["phase"]
+            miss = (phase - truth["phase"] + turn / 2) % turn - turn / 2
+            found.append(float(np.mean(miss[span // 5 :] ** 2)))
+    report: dict[str, Any] = {"errors": {name: [float(np.mean(e))] for name, e in squares.items()}}
+    if loop.order == 1 and loop.modulation == "carrier" and loop.process_var:
+        classical = phase_error(loop.model_copy(update={"update": "ekf"}), sample_rate)
+        report["seconds_between_slips"] = classical.seconds_between_slips
+    return report

@@ -1,0 +1,34 @@
+"""Smoothing a whole record."""
+
+from collections.abc import Iterable
+
+from numpy.typing import ArrayLike
+
+from bayesrx._arrays import Rows
+from bayesrx._config import ConfigError
+from bayesrx._filters.kalman import Kalman
+from bayesrx._input import as_samples, as_times
+from bayesrx._receiver import create
+from bayesrx.analysis._subject import Subject, as_config
+
+
+def smooth(
+    config: Subject,
+    samples: ArrayLike,
+    sample_rate: float = 1.0,
+    outputs: Iterable[str] | None = None,
+    times: ArrayLike | None = None,
+) -> Rows:
+    """The outputs of `kalman`, but with each state given every observation, earlier and later.
+
+    `config` is a model, or a `kalman` on one.
+    """
+    receiver = create(as_config(config), sample_rate, outputs)
+    if not isinstance(core := receiver._core, Kalman):
+        raise ConfigError("kind", receiver.config.kind, "only `kalman` smooths")
+    block = as_samples(samples, receiver.width, takes_complex=False)
+    if block.dtype.kind == "c":
+        raise ValueError("`samples` are complex, but `kalman` takes only real")
+    seconds = as_times([], 0) if times is None else receiver._check_times(times, len(block))
+    steps = core.steps_to(seconds) if len(seconds) else seconds
+    return core.smooth_all(block.astype(float, order="C").reshape(-1, receiver.width), steps)
