@@ -5,7 +5,7 @@ KERNELS := .venv/kernels
 # The installer's own environment, in which it builds this package, is pinned too.
 PIP := PIP_CONSTRAINT=constraints.txt $(BIN)/python -m pip --disable-pip-version-check
 
-.PHONY: demo test lint bench sensitivity load install constraints
+.PHONY: demo test lint bench sensitivity tables load install constraints
 
 demo: install
 	$(BIN)/bayesrx demo
@@ -20,9 +20,13 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: install
+bench: install $(INSTALLED)-bench
 	$(BIN)/python benchmarks/receivers.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/filters.py
 	$(BIN)/python benchmarks/service.py
+
+tables: install
+	PYTHONPATH=tests $(BIN)/python benchmarks/tables.py
 
 sensitivity: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/sensitivity.py

@@ -45,6 +45,12 @@ def test_the_library_page(url, number, hertz):
     assert float(printed.split()[0]) == pytest.approx(hertz, abs=150 if number == 0 else 1e-3)
 
 
+def test_the_filters_page(url):
+    [script] = blocks("docs/filters.md", "python")
+    plain, robust = (float(line.split()[0]) for line in run_python(script, url))
+    assert robust < plain / 5
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/command.md"])
 def test_the_commands(tmp_path, page):
     lines = [

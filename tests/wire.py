@@ -35,8 +35,8 @@ def read(socket):
     reply = strict_json(message[4:end])
     for name, entry in reply["outputs"].items():
         assert (end + entry["offset"]) % 8 == 0
-        reply["outputs"][name] = np.frombuffer(
-            message, entry["dtype"], entry["shape"][0], end + entry["offset"]
+        reply["outputs"][name] = np.ndarray(
+            entry["shape"], entry["dtype"], message, end + entry["offset"]
         )
     return reply
 

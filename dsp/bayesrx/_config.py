@@ -92,7 +92,7 @@ def validate(model: type[C], settings: Mapping[str, Any]) -> C:
 
 
 def _path(settings: Any, location: tuple[int | str, ...]) -> list[str]:
-    """The steps of pydantic's location that are in the settings. The others name a union's cases."""
+    """The steps of pydantic's location that are in the settings, and not a union's cases."""
     path = []
     for step in location:
         listed = isinstance(settings, list | tuple) and isinstance(step, int)

@@ -133,8 +133,8 @@ class Receiver:
     def check(self) -> dict[str, Any] | None:
         """How well the model fits the recent samples, or None for a kind that has no model.
 
-        `fits` is True, False or not yet known, and `message` says so in words. `variance_over_bound`
-        is each state's claimed variance over the Cramér-Rao bound.
+        `fits` is True, False or not yet known, and `message` says so in words.
+        `variance_over_bound` is each state's claimed variance over the Cramér-Rao bound.
         """
         return self._core.check()
 
@@ -147,8 +147,8 @@ class Receiver:
         """Change some settings in mid-stream. No row is lost or repeated.
 
         Estimates carry over, unless the change alters the filter's structure. A change to an
-        output's rate or shape is refused, and a refusal leaves the receiver as it was. So do changes that
-        leave the config equal, which makes a repeated call harmless.
+        output's rate or shape is refused, and a refusal leaves the receiver as it was. So do
+        changes that leave the config equal, which makes a repeated call harmless.
         """
         if changes.get("kind", self.config.kind) != self.config.kind:
             raise ConfigError("kind", changes["kind"], "a running receiver keeps its kind")

@@ -40,6 +40,31 @@ FM = [
     {"mode": "wide"},
 ]
 CSK = [{"lag": 3}, {"lag": 0}, {"grid": 50}, {"noise_var": 0.01}, {"map": "tent"}]
+SPIKY = [{"weight": 0.9, "cov": 4}, {"weight": 0.1, "cov": 400}]
+SCALAR = {"F": 0.8, "H": 1, "x0": 0, "P0": 5, "process_noise": 3.6, "observation_noise": SPIKY}
+PLANE = {
+    "type": "kinematic",
+    "axes": 2,
+    "correlation_time": 30,
+    "process_noise": [{"weight": 0.9, "cov": 0.01}, {"weight": 0.1, "cov": 1}],
+    "observation_noise": [
+        {"weight": 0.9, "cov": [[6, 1], [1, 2]]},
+        {"type": "laplace", "weight": 0.1, "scale": [9, 5], "angle_deg": 30},
+    ],
+}
+REMODEL = [{"model": {"process_noise": 0.5}}, {"model": {"process_noise": 2}}]
+
+
+def on(model, kind, retunes=(), count=900, **settings):
+    config = {"kind": kind, "model": model, **settings}
+    return Case(config, {"model": model}, [*REMODEL, *retunes], finds_level=False, count=count)
+
+
+def estimating(kind, retunes, model=SCALAR, **settings):
+    source = {"kind": "kalman", "model": model}
+    return Case({"kind": kind, **settings}, source, retunes, finds_level=False, count=900)
+
+
 CARRIER = {"frequency_hz": 9_000, "snr_db": 15}
 CASES = {
     "pll": Case({"kind": "pll", "frequency_hz": 9_000}, CARRIER, PLL),
@@ -79,9 +104,17 @@ CASES = {
         finds_level=False,
         count=1_501,
     ),
-}
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-WILD = [np.nan, np.inf, -np.inf, 1e30, -1e30]
+    "kalman": on(SCALAR, "kalman", [{"lag": 2}]),
+    "kalman-lag": on(PLANE, "kalman", [{"lag": 0}, {"lag": 40}], lag=5),
+    "alpha_beta": on(PLANE, "alpha_beta", [{"alpha": 0.5, "beta": 0.1}]),
+    "masreliez": on(PLANE, "masreliez", [{"score": "exact"}], count=400),
+    "moment": on(SCALAR, "moment"),
+    "pce": on(SCALAR, "pce", [{"order": 1}, {"order": 2}]),
+    "recursive_ml": estimating("recursive_ml", [{"density": "logistic"}, {"scale": 2}],
+    density="cauchy"), "huber": estimating("huber", [{"memory": 50}, {"contamination": 0.2}],
+    scale=3, start=1), "least_squares": estimating( "least_squares", [{"memory": 50}, {"noise_var":
+    1}], PLANE, order=2, gain=None ), } every_case = pytest.mark.parametrize("case", CASES.values(),
+    ids=CASES) WILD = [np.nan, np.inf, -np.inf, 1e30, -1e30]
 
 
 @functools.cache
@@ -108,12 +141,12 @@ def places(case):
 
 
 def assert_whole(rx, rows, count):
-    """One row for each time in the input, of the promised type, and none of them NaN."""
+    """One row for each time in the input, of the promised type, and no NaN but in `nis`."""
     for name, rate in rx.output_rates.items():
         assert len(rows[name]) == math.ceil(count * rate / rx.sample_rate - 1e-9), name
-        assert rows[name].dtype == rx.output_dtypes[name], name
-        assert np.isfinite(rows[name]).all(), name
-        assert not name.endswith("_var") or (rows[name] >= 0).all(), name
+        assert np.dtype((rows[name].dtype, rows[name].shape[1:])) == rx.output_dtypes[name], name
+        assert np.isfinite(rows[name]).all() or (name == "nis" and not np.isinf(rows[name]).any()),
+        name assert not name.endswith("_var") or (rows[name] >= 0).all(), name
 
 
 def test_every_kind_has_a_case():
@@ -240,7 +273,7 @@ def test_the_layout_of_the_input_does_not_matter(case):
     frozen = samples.copy()
     frozen.flags.writeable = False
     swapped = samples.astype(samples.dtype.newbyteorder(">"))
-    for same in (samples.tolist(), np.repeat(samples, 2)[::2], frozen, swapped):
+    for same in (samples.tolist(), np.repeat(samples, 2, axis=0)[::2], frozen, swapped):
         assert_same(at_once(case, same), at_once(case, samples))
 
 
@@ -249,7 +282,7 @@ def test_bad_input_is_refused_and_changes_nothing(case):
     samples, rx = clean_signal(case)[0], start(case)
     head = rx.process(samples[:100])
     other = samples.real if samples.dtype.kind == "c" else samples * 1j
-    for bad in (np.zeros((4, 2)), 0.5, ["a"], [[1], [1, 2]], [None], other):
+    for bad in (np.zeros((4, 3)), 0.5, ["a"], [[1], [1, 2]], [None], other):
         with pytest.raises(ValueError, match="samples"):
             rx.process(bad)
     for count in (-1, 1.5, True):

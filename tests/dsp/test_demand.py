@@ -11,6 +11,7 @@ from bayesrx import _chaos
 from bayesrx._demand import BLOCK
 from bayesrx._receiver import demand
 from bayesrx._receivers.pll import design, search
+from dsp.test_contract import PLANE, SCALAR
 from signals import noise
 
 
@@ -31,6 +32,10 @@ CONFIGS = {
     "fm-upsampled": ({"kind": "fm", "method": "gaussian", **width(1e5)}, 8_000),
     "fm-widest": ({"kind": "fm", "deemphasis_us": 1_000, **width(2e6)}, 3_000_001),
     "fm-sharpest": ({"kind": "fm", "mode": "wide", **width(1_000)}, 183_001),
+    "kalman-lag": ({"kind": "kalman", "model": PLANE, "lag": 300}, 1),
+    "masreliez": ({"kind": "masreliez", "model": PLANE}, 1),
+    "pce": ({"kind": "pce", "model": SCALAR}, 1),
+    "huber": ({"kind": "huber"}, 1),
     "csk": ({"kind": "csk"}, 1),
     "csk-fine": ({"kind": "csk", "grid": 16_384}, 1),
     "csk-long": ({"kind": "csk", "grid": 16, "lag": 64, "samples_per_bit": 4_096}, 1),
@@ -76,7 +81,9 @@ def measure(config, rate, samples):
 def test_memory_is_an_upper_bound_and_a_near_one(traced, config, rate):
     wanted = demand(config, rate)
     samples = 1 + noise(BLOCK if config.get("grid", 0) < 1_000 else 100, 0.5)
-    signals = [samples.real] if config["kind"] == "csk" else [samples.real, samples]
+    signals = [samples.real, samples]
+    if (rx := bayesrx.create(config, rate)).signal:
+        signals = [np.repeat(samples.real[:, None], rx.width, axis=1)]
     peak, held = np.max([measure(config, rate, each) for each in signals], axis=0)
     assert peak <= wanted.memory <= 4 * peak
     assert held <= wanted.resident <= 2 * held + 100_000

@@ -17,8 +17,8 @@ from signals import assert_same, noise, receive
 
 def test_exports():
     assert set(bayesrx.__all__) == {
-        "create", "restore", "describe", "warm_up", "simulate", "Receiver", "ConfigError",
-        "PllConfig", "FmConfig", "CskConfig", "ChannelConfig",
+        "create", "restore", "describe", "warm_up", "simulate", "analysis",
+        "Receiver", "ConfigError", "PllConfig", "FmConfig", "CskConfig", "ChannelConfig",
     }  # fmt: skip
     assert set(bayesrx.simulate.__all__) == {"create", "Simulator"}
     assert set(bayesrx_protocol.__all__) == {"decode_reply", "ProtocolError"}

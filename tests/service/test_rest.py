@@ -15,7 +15,7 @@ SAMPLES = (1 + noise(600, 0.1)).astype(np.complex64)
 def test_health_receivers_and_openapi(http):
     assert http.get("/healthz").status_code == 200
     kinds = {kind["kind"]: kind for kind in http.get("/v1/receivers").json()["receivers"]}
-    assert set(kinds) == {"pll", "fm", "csk"}
+    assert list(kinds) == [kind["kind"] for kind in bayesrx.describe()]
     assert kinds["csk"]["schema"]["properties"]["grid"]["default"] == 400
     assert kinds["pll"]["outputs"]["baseband"]["default"] is False
     assert http.get("/v2").json()["code"] == http.put("/healthz").json()["code"] == "bad_route"

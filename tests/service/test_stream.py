@@ -206,3 +206,32 @@ def test_a_heavy_session_does_not_stall_the_others(url, http):
             assert http.get("/healthz").status_code == 200
         assert http.get(heavy).json()["next_index"] == 0  # all that happened while it was working
         assert read(slow)["count"] == 20_000
+
+
+def test_vectors_times_and_the_check(url, http):
+    model = {"type": "kinematic", "axes": 2, "process_noise": 1, "observation_noise": [1, 4]}
+    config = {"kind": "kalman", "model": model}
+    local, path = bayesrx.create(config, 10), new_session(http, config, "rf32_le", 10)
+    with open_socket(url, path + "/stream") as socket:
+        hello = read(socket)
+        assert (hello["width"], hello["outputs"]["state"]["shape"]) == (2, [4])
+        for message, samples, times in [
+            ({"y": [1, 2], "t": 5}, [[1, 2]], [5]),
+            ({"samples": [[None, 3], None], "t": [5.5, 7]}, [[np.nan, 3], [np.nan] * 2], [5.5, 7]),
+        ]:
+            rows = ask(socket, message)["outputs"]
+            assert rows["state"] == local.process(samples, times)["state"].tolist()
+        assert rows["nis"][1] is None
+        for message, field in [
+            ({"y": 1}, "y"),
+            ({"y": [1, 2, 3]}, "y"),
+            ({"y": [1, 2], "t": 6}, "t"),
+        ]:
+            assert ask(socket, message)["field"] == field
+        block = np.random.default_rng(0).normal(0, 50, (300, 2)).astype("<f4")
+        assert ask(socket, block.tobytes()[:4])["count"] == 0
+        reply = ask(socket, block.tobytes()[4:])
+        np.testing.assert_array_equal(reply["outputs"]["state"], local.process(block)["state"])
+    assert http.get(path).json()["check"] == local.check()
+    assert local.check()["fits"] is False
+    assert http.patch(path, json={"receiver": {"model": {"order": 3}}}).status_code == 422

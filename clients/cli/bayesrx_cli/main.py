@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from bayesrx_cli.feed import Input
 
 app = typer.Typer(
-    help="Streaming Bayesian receivers: a phase-locked loop, FM, chaos shift keying and robust filters.",
+    help="Streaming Bayesian receivers: a phase-locked loop, FM, chaos bits and robust filters.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

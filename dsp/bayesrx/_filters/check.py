@@ -43,8 +43,8 @@ def _fault(row: list[float], heaviness: float, white: bool) -> str | None:
         advice = "give the observation noise a wide component, and use `masreliez`"
         return f"include outliers that the model does not allow for: {advice}"
     if abs(math.log(size)) > max(_SURE * math.sqrt(3 * heaviness / count), math.log(1.4)):
-        verdict = "small" if size > 1 else "large"
-        return f"have {size:.2g} times the variance that the model expects: its noises are too {verdict}"
+        cause = f"its noises are too {'small' if size > 1 else 'large'}"
+        return f"have {size:.2g} times the variance that the model expects: {cause}"
     return None
 
 

@@ -27,7 +27,7 @@ _DENSITIES = {
 
 class _EstimatorConfig(ReceiverConfig):
     memory: float | None = Field(None, ge=10, le=1e18)
-    """Follow a parameter that drifts, over about this many samples. By default all of them count."""
+    """Follow a parameter that drifts, over about this many samples. By default, all count."""
 
 
 E = TypeVar("E", bound=_EstimatorConfig)

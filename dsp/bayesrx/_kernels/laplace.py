@@ -2,8 +2,8 @@
 
 Each row of `seen` is (e, a, b), and says that e − a·u − b·v is standard normal, where u and v are
 independent with density exp(−|u|)/2. Every function gives the log of the mean, over u and v, of
-exp(−½·Σ(e − a·u − b·v)²), and their posterior moments. The score g and its derivative G are linear in
-those moments; but in this form the covariance is a sum of squares, and no residual is too large.
+exp(−½·Σ(e − a·u − b·v)²), and their posterior moments. The score g and its derivative G are linear
+in those moments; but in this form the covariance is a sum of squares, and no residual is too large.
 """
 
 import math
@@ -89,7 +89,7 @@ def _conjugate(u: float) -> tuple[float, float, float, float]:
 
 @kernel
 def saddle_point(seen: Floats, count: int) -> Posterior:
-    """Newton's method runs on the conjugate means, since the saddle point would round onto a pole."""
+    """Newton's method runs on the conjugate means, as the saddle point would round onto a pole."""
     aa = ab = bb = 0.0
     for n in range(count):
         aa, ab, bb = aa + seen[n, 1] ** 2, ab + seen[n, 1] * seen[n, 2], bb + seen[n, 2] ** 2
@@ -141,14 +141,19 @@ def _reach(seen: Floats, count: int, middle: float, step: float, floor: float) -
 
 @kernel
 def quadrature(seen: Floats, count: int, middle: float, width: float) -> Posterior:
-    """Exact in v, and by Gauss's rule in u, either side of its kink and of a guess at its middle."""
+    """Exact in v, and by Gauss's rule in u, between its kinks and its middle."""
     top = _one_axis(seen, count, 2, middle)[0] - abs(middle)
     low = _reach(seen, count, middle, -5 * width, top - _NEGLIGIBLE)
     high = _reach(seen, count, middle, 5 * width, top - _NEGLIGIBLE)
-    kink = min(max(0.0, low), high)
-    edges = low, min(kink, middle), max(kink, middle), high
+    along = across = 0.0
+    for n in range(count):
+        along, across = along + seen[n, 2] * seen[n, 0], across + seen[n, 2] * seen[n, 1]
+    own, other = 0.0, along / across if across else 0.0  # where u is 0, and where v would be
+    first, last = max(min(own, other), low), min(max(own, other), high)
+    first, last = min(first, high), max(last, low)
+    edges = low, min(first, middle), min(max(first, middle), last), max(last, middle), high
     mass = mean_u = mean_v = uu = uv = vv = 0.0
-    for panel in range(3):
+    for panel in range(4):
         half = (edges[panel + 1] - edges[panel]) / 2
         for n in range(len(_NODES) if half > 0 else 0):
             u = edges[panel] + half * (1 + _NODES[n])

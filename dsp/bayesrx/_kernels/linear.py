@@ -174,8 +174,8 @@ def run(
 ) -> None:
     """Filter the samples. `steps` has the seconds before each, or nothing if they are all usual.
 
-    `beliefs` are the filter's and the bound's. `given` is a scalar belief for each sample, if another
-    filter has made them, and this one is only to judge the observations.
+    `beliefs` are the filter's and the bound's. `given` is a scalar belief for each sample, if
+    another filter has made them, and this one is only to judge the observations.
     """
     c, belief, d = settings[0], beliefs[0], beliefs.shape[1]
     for n in range(len(samples)):

@@ -1,8 +1,8 @@
 """Gaussian beliefs in square-root form, whose covariance cannot stop being one.
 
 A belief over d states is an array of d rows. Its first d columns are a lower-triangular S, with
-covariance S·Sᵀ; column d is the mean; and the last two say how the mean depends on up to two Laplace
-variables that are not yet known. A part of a noise is laid out in the same way.
+covariance S·Sᵀ; column d is the mean; and the last two say how the mean depends on up to two
+Laplace variables that are not yet known. A part of a noise is laid out in the same way.
 """
 
 import math

@@ -1,8 +1,8 @@
 """The ways in which an observation updates a belief on a linear model. See `roots` for the layout.
 
-`rows` is a part of the observation noise, made independent over the components that are present. For
-each of them it has [its row of H, its mean, its two Laplace axes, its variance, and its share of each
-earlier one].
+`rows` is a part of the observation noise, made independent over the components that are present.
+For each of them it has [its row of H, its mean, its two Laplace axes, its variance, and its share
+of each earlier one].
 """
 
 import math

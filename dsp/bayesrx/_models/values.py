@@ -1,6 +1,5 @@
 """Vectors and matrices as a config gives them, and the rules that they must keep."""
 
-import numbers
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ _LARGEST = 1e60
 def _numbers(value: object, depth: int) -> Any:
     """Plain floats in lists, nested as they came."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, int | float) and not isinstance(value, bool):
         if not abs(value) <= _LARGEST:
             raise ValueError(f"each number must be finite, and within ±{_LARGEST:g}")
         return float(value)

@@ -1,8 +1,8 @@
 """The recursive Cramér-Rao bound: theorem 2 of Huang, "Efficient Estimation for Non-linear and
 Non-Gaussian State Space Models".
 
-With additive noise on a linear model it is Kalman's recursion, with each noise's covariance replaced
-by the inverse of its Fisher information.
+With additive noise on a linear model it is Kalman's recursion, with each noise's covariance
+replaced by the inverse of its Fisher information.
 """
 
 import numbers

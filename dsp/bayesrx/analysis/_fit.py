@@ -127,29 +127,39 @@ def _with_outliers(plain: _Candidate, record: _Record) -> _Candidate:
     return record.best(_cheapest(*map(record.scored, trials)))
 
 
-def _refined(plain: _Candidate, robust: _Candidate, record: _Record, kind: str) -> _Candidate:
-    """Try other outliers, and then jumps in the state. Each stays only if it earns its penalty."""
-    best, width = _cheapest(plain, robust), record.found.shape[1]
-    if best is not plain:
-        usual = plain.noise.at(robust.noise.numbers[:-2])
-        others = []
-        if width <= 2 and kind != "pce":
-            others.append(shapes.with_outliers(usual, "laplace", 1).at(robust.noise.numbers))
-        if width == 1:
-            lopsided = [
-                shapes.with_outliers(usual, "gaussian", 2, side) for side in (-12, -4, 4, 12)
-            ]
-            sides = [record.scored(replace(robust, noise=each)) for each in lopsided]
-            others.append(_cheapest(*sides).noise)
-        best = _cheapest(best, *(record.best(replace(robust, noise=each)) for each in others))
-    if kind == "pce" or not best.process.is_plain:
-        return best
-    calmer = [(best.process.grown(-less), less) for less in (0.5, 2, 5)]
-    jumps = [
-        shapes.with_outliers(shape, "gaussian", 3 * math.exp(less / 2)) for shape, less in calmer
+def _lopsided(plain: _Candidate, record: _Record) -> _Candidate:
+    """Try outliers to one side, starting from the variance that the plain fit found."""
+    trials = [
+        replace(plain, noise=shapes.with_outliers(plain.noise.grown(-less), "gaussian", 1, side))
+        for less in (1, 2.5, 4)
+        for side in np.array([-5, -3.5, -2.5, 2.5, 3.5, 5]) * math.exp(less / 2)
     ]
-    start = _cheapest(*(record.scored(replace(best, process=each)) for each in jumps))
-    return _cheapest(best, record.best(start))
+    return record.best(_cheapest(*map(record.scored, trials)))
+
+
+def _with_jumps(smooth: _Candidate, record: _Record) -> _Candidate:
+    if not smooth.process.is_plain:
+        return smooth
+    trials = [
+        shapes.with_outliers(smooth.process.grown(-less), "gaussian", 3 * math.exp(less / 2))
+        for less in (0.5, 2, 5)
+    ]
+    return record.best(_cheapest(*(record.scored(replace(smooth, process=t)) for t in trials)))
+
+
+def _refined(plain: _Candidate, robust: _Candidate, record: _Record, kind: str) -> _Candidate:
+    """Try other outliers, and jumps in the state. Each stays only if it earns its penalty."""
+    best, width = _cheapest(plain, robust), record.found.shape[1]
+    if best is not plain and width <= 2 and kind != "pce":
+        laplace = shapes.with_outliers(plain.noise, "laplace", 1).at(robust.noise.numbers)
+        best = _cheapest(best, record.best(replace(robust, noise=laplace)))
+    if best is not plain and width == 1:
+        best = _cheapest(best, _lopsided(plain, record))
+    if kind == "pce":
+        return best
+    # Jumps can pass for outliers, so they are also tried with none.
+    starts = [plain] if best is plain else [plain, best]
+    return _cheapest(best, *(_with_jumps(start, record) for start in starts))
 
 
 def _rounded(value: Any) -> Any:
@@ -168,8 +178,9 @@ def fit(
 ) -> dict[str, Any]:
     """A config for `create`, with the noises that make these samples most likely.
 
-    `config` is a model, or a filter on one, whose noises may be left out. With none, the model is the
-    best `kinematic` one. Outliers are fitted if they are there, unless the filter is a linear one.
+    `config` is a model, or a filter on one, whose noises may be left out. With none, the model is
+    the best `kinematic` one. Outliers are fitted if they are there, unless the filter is a linear
+    one.
     """
     wanted = as_config(config or {"model": {}}, kind="")
     kind, given = wanted["kind"], wanted.get("model") or {"type": "kinematic"}

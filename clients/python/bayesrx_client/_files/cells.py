@@ -30,7 +30,7 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[str]) -> str:
-    """The marks that could be the decimal one in all of these numerals: ".", ",", both or neither."""
+    """Which of . and , could be the decimal mark in all of these numerals."""
     marks = ".,"
     for cell in filter(is_numeral, cells):
         fitting = [mark for mark in ".," if _parsed(cell, mark) is not None]

@@ -56,7 +56,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_data(row: list[str]) -> bool:
-    """Some cell is a number, and none of the first few lines' cells can be a heading's."""
+    """Whether some cell is a number."""
     return any(cells.is_numeral(cells.tidy(cell)) for cell in row)
 
 
@@ -238,7 +238,7 @@ def _first_sample(rows: list[list[str]]) -> int | None:
 
 
 def _heading(above: list[list[str]], count: int, picks: Picks) -> list[str]:
-    """Of the rows above the samples, the one with the names that were asked for, or the first full one."""
+    """The row above the samples that has the names asked for, or else the first full one."""
     asked = {_folded(name) for name in picks.columns}
     named = [row for row in above if asked & set(map(_folded, row))]
     return next(iter(named[-1:] or [row for row in above if _filled(row) >= count]), [])

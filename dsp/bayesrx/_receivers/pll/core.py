@@ -221,7 +221,7 @@ class Pll(Core[PllConfig]):
     def check(self) -> dict[str, Any]:
         loop, ratio = self.loop[0], None
         information, process_var = float(loop["information"]), float(loop["process_var"])
-        if abs(loop["log_odds"]) < 2 or not np.isfinite(loop["log_odds"]):
+        if loop["log_odds"] <= 0 and self.row < 1_000:
             fits, message = None, "It is too early to say whether the loop is on a carrier."
         elif fits := bool(loop["log_odds"] > 0):
             message = "The loop is locked."

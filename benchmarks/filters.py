@@ -1,0 +1,69 @@
+"""The filters on a linear model beside filterpy and statsmodels, interleaved on one core."""
+
+import time
+
+import numpy as np
+from filterpy.kalman import KalmanFilter
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as CompiledFilter
+
+import bayesrx
+from models import gaussian, laplace, linear, simulate
+from timing import use_one_core
+
+F, H, Q = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.array([[1, 1.5], [1.5, 3]]) / 300
+PLAIN = linear(F, Q, 1.0, H, np.eye(2))
+COUNT, ROUNDS = 200_000, 7
+
+
+def ours(kind, noise):
+    def run(samples):
+        rx = bayesrx.create({"kind": kind, "model": PLAIN | {"observation_noise": noise}})
+        return rx.process(samples)["state"]
+
+    return run
+
+
+def with_filterpy(samples):
+    kf = KalmanFilter(2, 1)
+    kf.F, kf.H, kf.Q = F, H, Q
+    return kf.batch_filter(samples[:3_000])[0][:, :, 0]
+
+
+def with_statsmodels(samples):
+    """As it comes, which stops updating the covariance once that has settled."""
+    kf = CompiledFilter(1, 2, design=H, obs_cov=1, transition=F, selection=np.eye(2), state_cov=Q)
+    kf.bind(samples)
+    kf.initialize_known(np.zeros(2), F @ F.T + Q)
+    return kf._filter().filtered_state  # its compiled loop, without the slower Python around it
+
+
+RUNS = {
+    "kalman": ours("kalman", 1.0),
+    "filterpy": with_filterpy,
+    "statsmodels": lambda samples: np.asarray(with_statsmodels(samples)).T,
+    "masreliez, Gaussian outliers": ours("masreliez", [gaussian(0.9, 1), gaussian(0.1, 100)]),
+    "masreliez, Laplace outliers": ours("masreliez", [gaussian(0.9, 1), laplace(0.1, 7)]),
+}
+
+
+def main():
+    use_one_core()
+    samples, states = simulate(PLAIN, COUNT)
+    seconds, best = {name: [] for name in RUNS}, RUNS["kalman"](samples)
+    for _ in range(ROUNDS):
+        for name, run in RUNS.items():
+            began = time.perf_counter()
+            found = run(samples)
+            seconds[name].append((time.perf_counter() - began) / len(found))
+            if name.startswith("masreliez"):
+                assert np.var(found - states) < 1.1 * np.var(best - states)
+            else:
+                np.testing.assert_allclose(found, best[: len(found)], atol=1e-6)
+    for name, each in seconds.items():
+        low, middle, high = np.percentile(np.divide(each, seconds["kalman"]), [0, 50, 100])
+        ratio = f"{middle:.1f} × kalman ({low:.1f} to {high:.1f})"
+        print(f"{name:<30} {np.median(each) * 1e9:7.0f} ns a step, {ratio}")
+
+
+if __name__ == "__main__":
+    main()
