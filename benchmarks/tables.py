@@ -43,20 +43,49 @@ def errors(model, filters, count=COUNT):
 
 
 def wu_and_kundu():
-    filters = [{"kind": "kalman"}, *({"kind": "masreliez", "score": s} for s in ("saddlepoint", "exact"))]
+    filters = [
+        {"kind": "kalman"},
+        *({"kind": "masreliez", "score": s} for s in ("saddlepoint", "exact")),
+    ]
     rows = []
     for name, models in WU_KUNDU.items():
         for (label, model), printed in zip(models, PRINTED[name].split(","), strict=True):
             plain, *robust = errors(model, filters, COUNT // (4 if name[0] == "V" else 1))
             theirs = printed.split()
-            rows.append([name, label, shown(np.diag(analysis.bound(model))), plain, theirs[0], *robust, theirs[1]])
-    headings = "table", "p or angle", "bound", "`kalman`", "printed", "`saddlepoint`", "`exact`", "printed"
+            rows.append(
+                [
+                    name,
+                    label,
+                    shown(np.diag(analysis.bound(model))),
+                    plain,
+                    theirs[0],
+                    *robust,
+                    theirs[1],
+                ]
+            )
+    headings = (
+        "table",
+        "p or angle",
+        "bound",
+        "`kalman`",
+        "printed",
+        "`saddlepoint`",
+        "`exact`",
+        "printed",
+    )
     return table(headings, rows)
 
 
 def outliers():
-    filters = [{"kind": "kalman"}, {"kind": "moment"}, *({"kind": "pce", "order": n} for n in (1, 2, 3))]
-    rows = [[name, shown(analysis.bound(model)), *errors(model, filters)] for name, model in HUANG.items()]
+    filters = [
+        {"kind": "kalman"},
+        {"kind": "moment"},
+        *({"kind": "pce", "order": n} for n in (1, 2, 3)),
+    ]
+    rows = [
+        [name, shown(analysis.bound(model)), *errors(model, filters)]
+        for name, model in HUANG.items()
+    ]
     return table(["model", "bound", "`kalman`", "`moment`", "`pce` 1", "`pce` 2", "`pce` 3"], rows)
 
 
@@ -67,7 +96,16 @@ def loops():
         report, chain = analysis.forecast(config, samples=COUNT), analysis.phase_error(config)
         figures = [report["bound"], chain.mean_square, *report["errors"].values()]
         rows.append([q, r, *map(shown, figures), f"{chain.seconds_between_slips:.3g}"])
-    headings = "q", "r", "bound", "`ekf`, by the chain", "`ekf`", "`gaussian`", "`moment`", "samples to a slip"
+    headings = (
+        "q",
+        "r",
+        "bound",
+        "`ekf`, by the chain",
+        "`ekf`",
+        "`gaussian`",
+        "`moment`",
+        "samples to a slip",
+    )
     return table(headings, rows)
 
 

@@ -1,6 +1,6 @@
 """Alters valid snapshots, and runs those that `restore` accepts.
 
-`test_altered_snapshots.py` starts it with Numba's bounds checks on. For a longer run, in `tests`:
+`service/test_fuzz.py` starts it with Numba's bounds checks on. For a longer run, in `tests`:
 
     NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(mktemp -d) python -m dsp.mutants EXAMPLES SEED
 """

@@ -1,8 +1,7 @@
-"""What every kind promises. A kind that is registered without a case here fails."""
+"""What every kind promises. A kind that is registered without a case in `cases` fails."""
 
 import functools
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
@@ -10,111 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesrx
+from cases import CASES
 from signals import assert_same, join, receive
 
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    config: dict
-    source: dict
-    retunes: list
-    real: bool = False
-    finds_level: bool = True
-    count: int = field(default=6_000)
-
-
-PLL = [
-    {"loop_bandwidth_hz": 40},
-    {"order": 3},
-    {"update": "ekf"},
-    {"modulation": "qpsk"},
-    {"frequency_hz": 9_010},
-]
-FM = [
-    {"method": "discriminator"},
-    {"method": "gaussian"},
-    {"method": "mixture"},
-    {"channel": {"offset_hz": 100}},
-    {"channel": {"bandwidth_hz": 25_000}},
-    {"deemphasis_us": 50, "squelch_db": 3},
-    {"mode": "wide"},
-]
-CSK = [{"lag": 3}, {"lag": 0}, {"grid": 50}, {"noise_var": 0.01}, {"map": "tent"}]
-SPIKY = [{"weight": 0.9, "cov": 4}, {"weight": 0.1, "cov": 400}]
-SCALAR = {"F": 0.8, "H": 1, "x0": 0, "P0": 5, "process_noise": 3.6, "observation_noise": SPIKY}
-PLANE = {
-    "type": "kinematic",
-    "axes": 2,
-    "correlation_time": 30,
-    "process_noise": [{"weight": 0.9, "cov": 0.01}, {"weight": 0.1, "cov": 1}],
-    "observation_noise": [
-        {"weight": 0.9, "cov": [[6, 1], [1, 2]]},
-        {"type": "laplace", "weight": 0.1, "scale": [9, 5], "angle_deg": 30},
-    ],
-}
-REMODEL = [{"model": {"process_noise": 0.5}}, {"model": {"process_noise": 2}}]
-
-
-def on(model, kind, retunes=(), count=900, **settings):
-    config = {"kind": kind, "model": model, **settings}
-    return Case(config, {"model": model}, [*REMODEL, *retunes], finds_level=False, count=count)
-
-
-def estimating(kind, retunes, model=SCALAR, **settings):
-    source = {"kind": "kalman", "model": model}
-    return Case({"kind": kind, **settings}, source, retunes, finds_level=False, count=900)
-
-
-CARRIER = {"frequency_hz": 9_000, "snr_db": 15}
-CASES = {
-    "pll": Case({"kind": "pll", "frequency_hz": 9_000}, CARRIER, PLL),
-    "pll-search": Case(
-        {"kind": "pll", "update": "gaussian", "modulation": "bpsk", "search_hz": 10_000},
-        {**CARRIER, "modulation": "bpsk"},
-        PLL,
-    ),
-    "pll-real": Case({"kind": "pll", "frequency_hz": 9_000, "order": 1}, CARRIER, PLL, real=True),
-    "pll-channel": Case(
-        {"kind": "pll", "update": "ekf", "channel": {"offset_hz": 8_990, "bandwidth_hz": 3_000}},
-        CARRIER,
-        [*PLL, {"channel": {"offset_hz": 9_050}}, {"channel": {"bandwidth_hz": 3_100}}],
-    ),
-    "fm": Case({"kind": "fm"}, {"message": "tone", "cnr_db": 25}, FM),
-    "fm-weak": Case({"kind": "fm"}, {"message": "tone", "cnr_db": 4}, FM, count=15_000),
-    "fm-gaussian": Case(
-        {"kind": "fm", "method": "gaussian", "squelch_db": 6}, {"message": "tone"}, FM
-    ),
-    "fm-real": Case(
-        {"kind": "fm", "method": "discriminator", "channel": {"offset_hz": 11_000}},
-        {"message": "tone", "offset_hz": 11_000, "sample_rate": 44_101.5},
-        FM,
-        real=True,
-    ),
-    "fm-wide": Case(
-        {"kind": "fm", "mode": "wide"},
-        {"mode": "wide", "message": "tone", "sample_rate": 1_024_000},
-        [*FM, {"mode": "narrow"}],
-        count=90_000,
-    ),
-    "csk": Case({"kind": "csk", "grid": 64}, {}, CSK, finds_level=False, count=1_500),
-    "csk-lag": Case(
-        {"kind": "csk", "grid": 64, "lag": 2, "samples_per_bit": 3},
-        {"samples_per_bit": 3},
-        CSK,
-        finds_level=False,
-        count=1_501,
-    ),
-    "kalman": on(SCALAR, "kalman", [{"lag": 2}]),
-    "kalman-lag": on(PLANE, "kalman", [{"lag": 0}, {"lag": 40}], lag=5),
-    "alpha_beta": on(PLANE, "alpha_beta", [{"alpha": 0.5, "beta": 0.1}]),
-    "masreliez": on(PLANE, "masreliez", [{"score": "exact"}], count=400),
-    "moment": on(SCALAR, "moment"),
-    "pce": on(SCALAR, "pce", [{"order": 1}, {"order": 2}]),
-    "recursive_ml": estimating("recursive_ml", [{"density": "logistic"}, {"scale": 2}],
-    density="cauchy"), "huber": estimating("huber", [{"memory": 50}, {"contamination": 0.2}],
-    scale=3, start=1), "least_squares": estimating( "least_squares", [{"memory": 50}, {"noise_var":
-    1}], PLANE, order=2, gain=None ), } every_case = pytest.mark.parametrize("case", CASES.values(),
-    ids=CASES) WILD = [np.nan, np.inf, -np.inf, 1e30, -1e30]
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+WILD = [np.nan, np.inf, -np.inf, 1e30, -1e30]
 
 
 @functools.cache
@@ -145,8 +44,8 @@ def assert_whole(rx, rows, count):
     for name, rate in rx.output_rates.items():
         assert len(rows[name]) == math.ceil(count * rate / rx.sample_rate - 1e-9), name
         assert np.dtype((rows[name].dtype, rows[name].shape[1:])) == rx.output_dtypes[name], name
-        assert np.isfinite(rows[name]).all() or (name == "nis" and not np.isinf(rows[name]).any()),
-        name assert not name.endswith("_var") or (rows[name] >= 0).all(), name
+        assert (np.isfinite(rows[name]) | (np.isnan(rows[name]) & (name == "nis"))).all(), name
+        assert not name.endswith("_var") or (rows[name] >= 0).all(), name
 
 
 def test_every_kind_has_a_case():

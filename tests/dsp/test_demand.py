@@ -11,7 +11,7 @@ from bayesrx import _chaos
 from bayesrx._demand import BLOCK
 from bayesrx._receiver import demand
 from bayesrx._receivers.pll import design, search
-from dsp.test_contract import PLANE, SCALAR
+from cases.linear import PLANE, SCALAR
 from signals import noise
 
 

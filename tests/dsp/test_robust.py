@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize, stats
 
-import bayesrx
 from bayesrx.analysis import fit
 from models import HUANG, WU_KUNDU, gaussian, laplace, linear, simulate
 from signals import receive

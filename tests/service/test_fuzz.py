@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from bayesrx_protocol import ProtocolError, decode_reply
 from bayesrx_protocol.formats import FORMATS
 from bayesrx_protocol.messages import parse_object
-from dsp.test_contract import CASES
+from cases import CASES
 from wire import ask, new_session, open_socket, read
 
 NUMBERS = st.floats() | st.integers() | st.none()
