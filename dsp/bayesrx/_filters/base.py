@@ -11,9 +11,12 @@ from bayesrx._config import ConfigError, ReceiverConfig, by_type
 from bayesrx._core import Core, Output, Stream
 from bayesrx._models.base import Model
 from bayesrx._models.linear import KinematicModel, LinearModel
+from bayesrx._models.tvar import TvarModel
 
 AnyModel = Annotated[
-    Annotated[LinearModel, Tag("linear")] | Annotated[KinematicModel, Tag("kinematic")],
+    Annotated[LinearModel, Tag("linear")]
+    | Annotated[KinematicModel, Tag("kinematic")]
+    | Annotated[TvarModel, Tag("tvar")],
     by_type("linear"),
 ]
 
