@@ -11,6 +11,7 @@ from bayesrx._filters.estimators import Huber, LeastSquares, RecursiveMl
 from bayesrx._filters.kalman import Kalman
 from bayesrx._filters.pce import Pce
 from bayesrx._filters.robust import Masreliez, Moment
+from bayesrx._filters.tvar import AcmPf, Emkf
 from bayesrx._models.base import Model
 from bayesrx._receivers.csk import Csk
 from bayesrx._receivers.fm.core import Fm
@@ -28,6 +29,8 @@ KINDS: dict[str, type[Core[Any]]] = {
     "recursive_ml": RecursiveMl,
     "huber": Huber,
     "least_squares": LeastSquares,
+    "emkf": Emkf,
+    "acm_pf": AcmPf,
 }
 FILTERS = {kind: core for kind, core in KINDS.items() if issubclass(core, Filter)}
 

@@ -84,7 +84,7 @@ def effective_size(weights: Floats) -> float:
 
 @kernel
 def resample(weights: Floats, offset: float, parents: Array) -> None:
-    """Fill `parents` with indices in rising order, by systematic resampling from a uniform `offset`.
+    """Fill `parents` with rising indices, by systematic resampling from a uniform `offset`.
 
     The weights need not sum to 1. One that is not positive and finite is never picked, unless all
     are so, and then they count as equal.

@@ -1,4 +1,4 @@
-"""The time-varying autoregression of Yee and others, "Approximate Conditional Mean Particle Filter"."""
+"""The autoregression of Yee and others, "Approximate Conditional Mean Particle Filter"."""
 
 from typing import Literal
 
@@ -11,8 +11,8 @@ from bayesrx._models.noise import Mixture, Noise, mixture
 class TvarModel(Model):
     """An autoregression whose coefficients drift, seen in noise. The state is [z, a1, ..., aP].
 
-    Each step, a = beta·a + noise, then z = a1·(the last z) + ... + aP·(the Pth last) + driving noise,
-    and z + observation noise is observed.
+    Each step, a = beta·a + noise, then z = a1·(the last z) + ... + aP·(the Pth last) + driving
+    noise. What is observed is z + observation noise.
     """
 
     type: Literal["tvar"] = "tvar"

@@ -15,6 +15,7 @@ from bayesrx.simulate._carrier import Carrier
 from bayesrx.simulate._csk import ChaosKeying
 from bayesrx.simulate._fm import FmStation
 from bayesrx.simulate._model import ModelSettings, ModelSource
+from bayesrx.simulate._tvar import TvarSettings, TvarSource
 
 __all__ = ["Simulator", "create"]
 
@@ -26,6 +27,10 @@ def create(config: Mapping[str, Any]) -> Simulator[Any]:
     settings = dict(config)
     kind = settings.pop("kind", ...)
     if isinstance(kind, str) and kind in FILTERS:
+        model = settings.get("model")
+        named = model.get("type") if isinstance(model, Mapping) else getattr(model, "type", None)
+        if named == "tvar":
+            return TvarSource(validate(TvarSettings, settings), kind)
         return ModelSource(validate(ModelSettings, settings), kind)
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ConfigError("kind", kind, f"it must be one of {', '.join([*_KINDS, *FILTERS])}")

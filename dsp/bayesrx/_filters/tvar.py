@@ -1,0 +1,133 @@
+"""`emkf` and `acm_pf` on the `tvar` model."""
+
+import math
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from bayesrx._arrays import Floats, Rows, record
+from bayesrx._core import Stream
+from bayesrx._demand import BLOCK, Cost, Demand
+from bayesrx._filters.linear import count_parts
+from bayesrx._filters.marginal import C, Marginal, MarginalConfig
+from bayesrx._kernels import tvar as kernel
+from bayesrx._models.base import Model
+from bayesrx._models.noise import Mixture
+from bayesrx._models.tvar import TvarModel
+
+_EXAMPLE: dict[str, Any] = {
+    "model": {
+        "type": "tvar",
+        "order": 1,
+        "coefficient_var": 1e-4,
+        "driving_noise": 1,
+        "observation_noise": 1,
+    }
+}
+_LEAST_VAR = 1e-60  # so that a part with no spread still has a density
+
+
+def _table(noise: Mixture) -> Floats:
+    return np.array(
+        [(math.log(p.weight), p.mean.item(), max(p.cov.item(), _LEAST_VAR)) for p in noise.parts]
+    )
+
+
+class TvarFilter(Marginal[C]):
+    saved = (*Marginal.saved, "recent")
+    rehearsals = ({**_EXAMPLE, "particles": 2}, {**_EXAMPLE, "particles": 3})
+
+    def __init__(self, config: C, stream: Stream) -> None:
+        model = config.model
+        assert isinstance(model, TvarModel)
+        noises, count, order = model.noises(), config.particles, model.order
+        super().__init__(config, stream, noises)
+        driving, noise = map(_table, noises)
+        vague, none = np.array([[0, 0, kernel.VAGUE]]), np.zeros((1, 3))
+        self._noises = kernel.Noises(driving, noise, vague, none)
+
+        self._settings = record(kernel.SETTINGS)
+        c = self._settings[0]
+        c["beta"], c["drift"], c["prior_var"] = model.beta, model.coefficient_var, model.prior_var
+        c["indicator"], c["from_prior"] = config.kind == "emkf", config.proposal == "prior"
+        _, c["high"], c["widest"] = driving.max(axis=0) + noise.max(axis=0)
+        c["low"] = driving[:, kernel.MEAN].min() + noise[:, kernel.MEAN].min()
+        c["mean"] = sum(each.mean.item() for each in noises)
+        c["var"] = sum(each.cov.item() for each in noises) + _LEAST_VAR
+        c["ceiling"] = self._ceiling
+
+        self.cloud, self.recent = np.zeros((count, order + 2, order)), np.zeros(order + 1)
+        self.cloud[:, :order] = model.prior_var * np.eye(order)
+        draws = np.random.default_rng(config.seed)
+        self.cloud[:, -1] = draws.normal(0, math.sqrt(model.prior_var), (count, order))
+        self._state = kernel.State(self.cloud, self.weights, self.generator, self.recent, self.sums)
+        self._scratch = kernel.Scratch(
+            np.zeros((count, order + 3, order)),
+            np.zeros((count, kernel.FACTS)),
+            np.zeros(count),
+            np.zeros(count, np.int64),
+            np.zeros((count, len(driving) * len(noise))),
+            np.zeros(len(driving)),
+            np.zeros(kernel.FACTS),
+            np.zeros(order + 1),
+        )
+
+    @classmethod
+    def refusal(cls, model: Model) -> str | None:
+        if not isinstance(model, TvarModel):
+            return "it needs a `tvar` model"
+        if any(noise.laplace_axes for noise in model.noises()):
+            return "the components of its noises must be Gaussian"
+        return None
+
+    @classmethod
+    def demand(cls, config: C, stream: Stream) -> Demand:
+        model, count = config.model, config.particles
+        assert isinstance(model, TvarModel)
+        order, parts = model.order, count_parts(model.driving_noise)
+        pairs, particle = parts * count_parts(model.observation_noise), order * (order + 3)
+        each = 1e-7 + 2.5e-8 * (pairs + parts) + 1.5e-9 * particle
+        each += 2e-9 * particle * ("state_cov" in stream.outputs)
+        cost = Cost(
+            tables=8 * count * (particle + kernel.FACTS + 2 + pairs),
+            state=8 * count * (particle - order + 1),
+            building=8 * count * particle,
+            working=8 * BLOCK,
+            seconds_per_sample=count * each,
+            build_seconds=1e-3 + 2e-8 * count * particle,
+            step_seconds=2 * count * each,
+        )
+        return Demand.of(cost, "particles" if count >= order else "model.order")
+
+    def filter(self, samples: Floats, steps: Floats) -> Rows:
+        rows = self.blank_rows(len(samples), self.stream.outputs)
+        out = kernel.Outputs(
+            rows["state"], rows["state_var"], rows["state_cov"], rows["log_likelihood"],
+            rows["nis"], rows["outlier"], rows["ess"],
+        )  # fmt: skip
+        kernel.run(self._settings, self._noises, self._state, self._scratch, samples.ravel(), out)
+        return {name: rows[name] for name in self.stream.outputs}
+
+    def take_over(self, earlier: Self) -> bool:
+        self.recent[:] = earlier.recent
+        return super().take_over(earlier)
+
+
+class EmkfConfig(MarginalConfig):
+    """Particles for the signal and its noise's component, each with a Kalman filter for the rest."""
+
+    kind: Literal["emkf"] = "emkf"
+
+
+class Emkf(TvarFilter[EmkfConfig]):
+    config_type = EmkfConfig
+
+
+class AcmPfConfig(MarginalConfig):
+    """Particles for the signal alone, each with Masreliez's filter for the coefficients."""
+
+    kind: Literal["acm_pf"] = "acm_pf"
+
+
+class AcmPf(TvarFilter[AcmPfConfig]):
+    config_type = AcmPfConfig
