@@ -114,7 +114,7 @@ class TvarFilter(Marginal[C]):
 
 
 class EmkfConfig(MarginalConfig):
-    """Particles for the signal and its noise's component, each with a Kalman filter for the rest."""
+    """Particles for the signal and its noise's component, each with a Kalman filter."""
 
     kind: Literal["emkf"] = "emkf"
 
