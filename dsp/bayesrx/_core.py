@@ -51,6 +51,7 @@ class Core(Stateful, ABC, Generic[C]):
     size = 1  # of the state
     width = 1  # numbers in a sample
     takes_times = False
+    may_fail = False  # in mid-block, because it calls a user's function
     # Configs that between them reach every kernel, when each is run and then retuned to the first.
     rehearsals: ClassVar[tuple[dict[str, Any], ...]] = ({},)
 
@@ -94,6 +95,10 @@ class Core(Stateful, ABC, Generic[C]):
 
     def check_times(self, times: Floats) -> None:
         """Raise ConfigError if these times, which are in order, cannot come next."""
+
+    def effort(self, times: Floats) -> float:
+        """How many usual samples are as much work as samples at these times."""
+        return len(times)
 
     def check(self) -> dict[str, Any] | None:
         """What `Receiver.check` gives, if this kind has a model to judge."""

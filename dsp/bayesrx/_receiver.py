@@ -14,11 +14,13 @@ from bayesrx._arrays import Array, Floats, Rows, join
 from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
 from bayesrx._demand import BLOCK, Demand
+from bayesrx._filters.base import Filter
 from bayesrx._input import as_samples, as_times, present
 from bayesrx._registry import KINDS, parse
 from bayesrx._state import check_range
 
 _HELD = "held:"
+_FUNCTION = "(a Python function)"
 
 
 class Receiver:
@@ -173,7 +175,7 @@ class Receiver:
     def snapshot(self) -> bytes:
         """The whole state, as bytes that `restore` takes."""
         description = _snapshot.Description(
-            config=self.config.model_dump(),
+            config=_storable(self.config.model_dump()),
             sample_rate=self.sample_rate,
             outputs=list(self._next_rows),
             signal=self._signal,
@@ -243,6 +245,16 @@ class Receiver:
         return seconds
 
     def _feed(self, block: Array, times: Floats | None = None) -> list[Rows]:
+        if not self._core.may_fail:
+            return self._feed_pieces(block, times)
+        before = {path: array.copy() for path, array in self._core.state().items()}
+        try:
+            return self._feed_pieces(block, times)
+        except BaseException:
+            self._core.adopt(before)
+            raise
+
+    def _feed_pieces(self, block: Array, times: Floats | None) -> list[Rows]:
         parts, real = [], self._core.stream.real
         for start in range(0, len(block), BLOCK):
             piece = block[start : start + BLOCK]
@@ -339,13 +351,35 @@ def _checked(
     return config, stream
 
 
-def restore(blob: bytes) -> Receiver:
-    """Make a receiver that carries on exactly where `Receiver.snapshot` was called."""
+def _storable(settings: Any) -> Any:
+    if isinstance(settings, dict):
+        return {name: _storable(value) for name, value in settings.items()}
+    return _FUNCTION if callable(settings) else settings
+
+
+def _with_functions(config: dict[str, Any], model: Mapping[str, Any] | None) -> dict[str, Any]:
+    stored = config["model"] if isinstance(config.get("model"), dict) else {}
+    names = [name for name, value in stored.items() if value == _FUNCTION]
+    if not names:
+        return config
+    given = dict(model or {})
+    if lacking := [name for name in names if name not in given]:
+        rule = "a snapshot holds no code, so give the model again: restore(blob, model=model)"
+        raise ConfigError(f"model.{lacking[0]}", ..., rule)
+    return config | {"model": stored | {name: given[name] for name in names}}
+
+
+def restore(blob: bytes, *, model: Mapping[str, Any] | None = None) -> Receiver:
+    """Make a receiver that carries on exactly where `Receiver.snapshot` was called.
+
+    If its model has Python functions, they are taken from `model`.
+    """
     try:
         if not isinstance(blob, bytes | bytearray | memoryview):
             raise ValueError(f"it must be bytes, not {type(blob).__name__}")
         description, arrays = _snapshot.unpack(bytes(blob))
-        receiver = create(description.config, description.sample_rate, description.outputs)
+        config = _with_functions(description.config, model)
+        receiver = create(config, description.sample_rate, description.outputs)
         receiver._load(description, arrays)
     except ValueError as error:
         raise ValueError(f"`snapshot` cannot be restored: {error}") from None
@@ -361,6 +395,7 @@ def warm_up() -> None:
         for settings in core.rehearsals:
             for signal in signals:
                 receiver = create({"kind": kind, **settings}, 48_000, core.outputs)
-                receiver.process(signal)
+                on_model = isinstance(receiver._core, Filter)
+                receiver.process(np.ones((9, receiver.width)) if on_model else signal)
                 receiver.retune(core.rehearsals[0])
                 receiver.flush()

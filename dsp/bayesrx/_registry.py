@@ -8,10 +8,13 @@ from bayesrx._core import Core
 from bayesrx._filters.alpha_beta import AlphaBeta
 from bayesrx._filters.base import Filter, FilterConfig
 from bayesrx._filters.estimators import Huber, LeastSquares, RecursiveMl
+from bayesrx._filters.grid import Grid
 from bayesrx._filters.kalman import Kalman
+from bayesrx._filters.marginal import AcmPf, Emkf
+from bayesrx._filters.particle import Particle
 from bayesrx._filters.pce import Pce
 from bayesrx._filters.robust import Masreliez, Moment
-from bayesrx._filters.tvar import AcmPf, Emkf
+from bayesrx._filters.sigma import Ekf, Projection, Ukf
 from bayesrx._models.base import Model
 from bayesrx._receivers.csk import Csk
 from bayesrx._receivers.fm.core import Fm
@@ -29,6 +32,11 @@ KINDS: dict[str, type[Core[Any]]] = {
     "recursive_ml": RecursiveMl,
     "huber": Huber,
     "least_squares": LeastSquares,
+    "ekf": Ekf,
+    "ukf": Ukf,
+    "projection": Projection,
+    "grid": Grid,
+    "particle": Particle,
     "emkf": Emkf,
     "acm_pf": AcmPf,
 }

@@ -215,7 +215,7 @@ def test_fit_finds_gaussian_noises_the_order_and_nothing_more():
     ids=["wide", "offset", "laplace", "jumps"],
 )
 def test_fit_finds_a_mixture(model, field, expected):
-    found = fit(simulate(model, 6_000)[0], without_noises(model))["model"][field]
+    found = fit(simulate(model, 12_000)[0], without_noises(model))["model"][field]
     for component, (weight, name, value) in zip(found, expected, strict=True):
         assert (component["weight"], component[name]) == pytest.approx((weight, value), rel=0.2)
 

@@ -9,6 +9,7 @@ import pytest
 import bayesrx
 from bayesrx import _chaos
 from bayesrx._demand import BLOCK
+from bayesrx._filters import pce
 from bayesrx._receiver import demand
 from bayesrx._receivers.pll import design, search
 from cases.linear import PLANE, SCALAR
@@ -53,7 +54,7 @@ def traced():
 
 def measure(config, rate, samples):
     """The most bytes ever in use, apart from rows, and the most held between calls."""
-    for cached in (_chaos.attractor, design.harmonic_tables, search._window):
+    for cached in (_chaos.attractor, design.harmonic_tables, search._window, pce._design):
         cached.cache_clear()
     gc.collect()
     before, peaks, held = tracemalloc.get_traced_memory()[0], [], []

@@ -108,7 +108,7 @@ def test_nothing_is_compiled_after_warming_up():
         for case in CASES.values():
             samples, rx = clean_signal(case)[0], start(case)
             for change in case.retunes:
-                frozen = np.frombuffer(samples.tobytes(), samples.dtype)
+                frozen = np.frombuffer(samples.tobytes(), samples.dtype).reshape(samples.shape)
                 for block in (samples, samples[:1], samples[::2], frozen, samples.tolist()[:5]):
                     rx.process(block)
                 rx.skip(1), rx.skip(999), rx.retune(change)

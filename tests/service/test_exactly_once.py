@@ -161,6 +161,7 @@ def test_narrow_network_buffers_do_not_deadlock(url, monkeypatch):
 
 def test_an_interrupted_call_loses_no_row(url):
     long = np.tile(TONE, 5)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 
     def interrupt(data, upstream):
         if rx.next_index > 100_000:

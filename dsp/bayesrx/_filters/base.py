@@ -4,26 +4,44 @@ from fractions import Fraction
 from typing import Annotated, Any, ClassVar, TypeVar
 
 import numpy as np
-from pydantic import Tag
+from pydantic import Field, Tag
+from pydantic.json_schema import SkipJsonSchema
 
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats, Rows
 from bayesrx._config import ConfigError, ReceiverConfig, by_type
 from bayesrx._core import Core, Output, Stream
 from bayesrx._models.base import Model
+from bayesrx._models.functions import ConditionalModel, FunctionModel
 from bayesrx._models.linear import KinematicModel, LinearModel
+from bayesrx._models.phase import PhaseModel
+from bayesrx._models.polynomial import PolynomialModel
+from bayesrx._models.presets import HenonModel, HindmarshRoseModel, LorenzModel
 from bayesrx._models.tvar import TvarModel
 
 AnyModel = Annotated[
     Annotated[LinearModel, Tag("linear")]
     | Annotated[KinematicModel, Tag("kinematic")]
-    | Annotated[TvarModel, Tag("tvar")],
+    | Annotated[TvarModel, Tag("tvar")]
+    | Annotated[PhaseModel, Tag("phase")]
+    | Annotated[PolynomialModel, Tag("polynomial")]
+    | Annotated[HenonModel, Tag("henon")]
+    | Annotated[LorenzModel, Tag("lorenz")]
+    | Annotated[HindmarshRoseModel, Tag("hindmarsh_rose")]
+    | Annotated[SkipJsonSchema[FunctionModel], Tag("functions")]
+    | Annotated[SkipJsonSchema[ConditionalModel], Tag("conditional")],
     by_type("linear"),
 ]
+ESS = {"ess": Output("<f8", "The effective number of particles, before resampling", optional=True)}
 
 
 class FilterConfig(ReceiverConfig):
     model: AnyModel
     """How the state moves, and what is observed of it."""
+
+
+class RandomConfig(FilterConfig):
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Of the random numbers."""
 
 
 C = TypeVar("C", bound=FilterConfig)
@@ -76,11 +94,16 @@ class Filter(Core[C]):
     def process_at(self, samples: Array, times: Floats) -> Rows:
         return self._take(samples, self.steps_to(times))
 
+    @property
+    def now(self) -> float:
+        """The state's time, or −∞ if no sample has had one."""
+        now = float(self.clock[1]) + float(self.clock[2]) * (1 / self.stream.sample_rate)
+        return now if abs(now) < 1e30 else -np.inf
+
     def steps_to(self, times: Floats) -> Floats:
         """Move the clock through these times, and give the seconds before each."""
         usual = 1 / self.stream.sample_rate
-        now = self.clock[1] + self.clock[2] * usual
-        reached = np.maximum.accumulate(np.r_[now if abs(now) < 1e30 else -np.inf, times])
+        reached = np.maximum.accumulate(np.r_[self.now, times])
         steps = np.diff(reached)
         steps[0] = steps[0] if steps[0] <= 2 * LARGEST_SAMPLE else usual
         self.clock[:] = times[-1], reached[-1], 0

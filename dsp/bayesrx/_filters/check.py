@@ -7,9 +7,17 @@ import numpy as np
 
 from bayesrx._arrays import Floats
 from bayesrx._kernels import innovations as sums
+from bayesrx._models.noise import Mixture
 
 _LEAST = 30  # observations before there is a verdict
 _SURE = 5.0  # standard errors
+
+
+def heaviness(*noises: Mixture) -> float:
+    """How much heavier than a Gaussian's the tails of these noises may be. It is 1 only if none."""
+    if all(noise.is_gaussian for noise in noises):
+        return 1.0
+    return max(1.01, *(noise.heaviness() for noise in noises))
 
 
 def _fault(row: list[float], heaviness: float, white: bool) -> str | None:

@@ -82,8 +82,8 @@ class LinearFilter(Filter[C]):
             c["update"] = kernel.KALMAN
         c["bounded"] = c["update"] != kernel.KALMAN or not system.is_gaussian
         self._heaviness, self._white = 1.0, True
-        if c["update"] != kernel.MIXTURE and not system.is_gaussian:
-            self._heaviness = max(system.process.heaviness(), system.noise.heaviness(), 1.01)
+        if c["update"] != kernel.MIXTURE:
+            self._heaviness = check.heaviness(system.process, system.noise)
         c["ceiling"] = innovations.SURPRISING * self._heaviness**2
         if isinstance(model := config.model, KinematicModel):
             c["order"], c["decay"], order = model.order, model.decay, model.order

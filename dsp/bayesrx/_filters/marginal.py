@@ -1,65 +1,88 @@
-"""What `emkf` and `acm_pf` share on any model: particles that each carry a Gaussian belief.
+"""`emkf` and `acm_pf`: particles for a signal, each with a Gaussian belief about the rest.
 
 They are from Yee, Reilly and Kirubarajan, "Approximate Conditional Mean Particle Filter".
 """
 
-from typing import Any, ClassVar, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
 
-from bayesrx._arrays import Floats
-from bayesrx._core import Output, Stream
+from bayesrx._arrays import Floats, Rows
+from bayesrx._core import Stream
+from bayesrx._demand import Demand
 from bayesrx._filters import check
-from bayesrx._filters.base import Filter, FilterConfig
-from bayesrx._kernels import innovations, particles
-from bayesrx._models.noise import Mixture
+from bayesrx._filters.base import ESS, Filter
+from bayesrx._filters.conditional import ConditionalSwarm
+from bayesrx._filters.swarm import MarginalConfig, Swarm
+from bayesrx._filters.tvar import TvarSwarm
+from bayesrx._kernels import particles
+from bayesrx._models.base import Model
+
+_SWARMS: dict[str, type[Swarm]] = {"tvar": TvarSwarm, "conditional": ConditionalSwarm}
+_TVAR = {"type": "tvar", "order": 1, "coefficient_var": 1e-4}
+_EXAMPLE: dict[str, Any] = {"model": _TVAR | {"driving_noise": 1, "observation_noise": 1}}
 
 
-class MarginalConfig(FilterConfig):
-    particles: int = Field(100, ge=1, le=1_000_000)
-    """How many there are. The cost is in proportion."""
-    seed: int = Field(0, ge=0, lt=2**63)
-    """Of the random numbers."""
-    proposal: Literal["optimal", "prior"] = "optimal"
-    """Whether a particle's next value is drawn in the light of the observation, or blindly."""
+class Marginal(Filter[MarginalConfig]):
+    outputs: ClassVar = Filter.outputs | ESS
+    saved = ("taken", "clock", "swarm")
+    rehearsals = ({**_EXAMPLE, "particles": 2}, {**_EXAMPLE, "particles": 3})
 
-
-C = TypeVar("C", bound=MarginalConfig)
-
-
-class Marginal(Filter[C]):
-    outputs: ClassVar = {
-        **Filter.outputs,
-        "ess": Output("<f8", "The effective number of particles, before resampling", optional=True),
-    }
-    saved: ClassVar[tuple[str, ...]] = ("taken", "clock", "cloud", "weights", "generator", "sums")
-    cloud: Floats  # a particle for each index of the first axis
-
-    def __init__(self, config: C, stream: Stream, noises: tuple[Mixture, ...]) -> None:
+    def __init__(self, config: MarginalConfig, stream: Stream) -> None:
         super().__init__(config, stream)
-        self.weights = np.full(config.particles, 1 / config.particles)
-        self.generator = particles.seeded(config.seed)
-        self.sums = np.zeros((self.width, innovations.COLUMNS))
-        self._heaviness = 1.0
-        if not all(noise.is_gaussian for noise in noises):
-            self._heaviness = max(1.01, *(noise.heaviness() for noise in noises))
-        self._ceiling = innovations.SURPRISING * self._heaviness**2
+        self.swarm = _SWARMS[config.model.type](config)
+        self.may_fail = isinstance(self.swarm, ConditionalSwarm)
+
+    @classmethod
+    def refusal(cls, model: Model) -> str | None:
+        if model.type not in _SWARMS:
+            return "it needs a `tvar` or a `conditional` model"
+        return _SWARMS[model.type].refusal(model)
+
+    @classmethod
+    def demand(cls, config: MarginalConfig, stream: Stream) -> Demand:
+        return Demand.of(_SWARMS[config.model.type].cost(config, stream.outputs), "particles")
+
+    def filter(self, samples: Floats, steps: Floats) -> Rows:
+        rows = self.blank_rows(len(samples), self.stream.outputs)
+        self.swarm.run(samples, self.taken, rows)
+        return {name: rows[name] for name in self.stream.outputs}
 
     def take_over(self, earlier: Self) -> bool:
         """The particles carry over, resampled to a new number. The model's test starts again."""
-        if self.cloud.shape[1:] != earlier.cloud.shape[1:]:
+        new, old = self.swarm, earlier.swarm
+        if type(new) is not type(old) or new.cloud.shape[1:] != old.cloud.shape[1:]:
             return False
         if self.config.seed == earlier.config.seed:
-            self.generator[:] = earlier.generator
-        parents = np.arange(len(self.cloud))
-        if len(parents) == len(earlier.cloud):
-            self.weights[:] = earlier.weights
+            new.generator[:] = old.generator
+        parents = np.arange(len(new.cloud))
+        if len(parents) == len(old.cloud):
+            new.weights[:] = old.weights
         else:
-            particles.resample(earlier.weights, 0.5, parents)
-        self.cloud[:], self.clock[:] = earlier.cloud[parents], earlier.clock
+            particles.resample(old.weights, 0.5, parents)
+        new.cloud[:], new.recent[:] = old.cloud[parents], old.recent
         return True
 
     def check(self) -> dict[str, Any]:
-        verdict = check.verdict(self.sums, self._heaviness, white=True)
+        verdict = check.verdict(self.swarm.sums, self.swarm.heaviness, white=True)
         return {**verdict, "variance_over_bound": [None] * self.size}
+
+
+class EmkfConfig(MarginalConfig):
+    """Particles for the signal and its noise's component, each with a Kalman filter."""
+
+    kind: Literal["emkf"] = "emkf"
+
+
+class Emkf(Marginal):
+    config_type = EmkfConfig
+
+
+class AcmPfConfig(MarginalConfig):
+    """Particles for the signal alone, each with Masreliez's filter for the coefficients."""
+
+    kind: Literal["acm_pf"] = "acm_pf"
+
+
+class AcmPf(Marginal):
+    config_type = AcmPfConfig

@@ -1,29 +1,18 @@
 """`emkf` and `acm_pf` on the `tvar` model."""
 
 import math
-from typing import Any, Literal, Self
 
 import numpy as np
 
 from bayesrx._arrays import Floats, Rows, record
-from bayesrx._core import Stream
-from bayesrx._demand import BLOCK, Cost, Demand
+from bayesrx._demand import BLOCK, Cost
 from bayesrx._filters.linear import count_parts
-from bayesrx._filters.marginal import C, Marginal, MarginalConfig
+from bayesrx._filters.swarm import MarginalConfig, Swarm
 from bayesrx._kernels import tvar as kernel
 from bayesrx._models.base import Model
 from bayesrx._models.noise import Mixture
 from bayesrx._models.tvar import TvarModel
 
-_EXAMPLE: dict[str, Any] = {
-    "model": {
-        "type": "tvar",
-        "order": 1,
-        "coefficient_var": 1e-4,
-        "driving_noise": 1,
-        "observation_noise": 1,
-    }
-}
 _LEAST_VAR = 1e-60  # so that a part with no spread still has a density
 
 
@@ -33,15 +22,12 @@ def _table(noise: Mixture) -> Floats:
     )
 
 
-class TvarFilter(Marginal[C]):
-    saved = (*Marginal.saved, "recent")
-    rehearsals = ({**_EXAMPLE, "particles": 2}, {**_EXAMPLE, "particles": 3})
-
-    def __init__(self, config: C, stream: Stream) -> None:
+class TvarSwarm(Swarm):
+    def __init__(self, config: MarginalConfig) -> None:
         model = config.model
         assert isinstance(model, TvarModel)
         noises, count, order = model.noises(), config.particles, model.order
-        super().__init__(config, stream, noises)
+        super().__init__(config, *noises)
         driving, noise = map(_table, noises)
         vague, none = np.array([[0, 0, kernel.VAGUE]]), np.zeros((1, 3))
         self._noises = kernel.Noises(driving, noise, vague, none)
@@ -72,23 +58,22 @@ class TvarFilter(Marginal[C]):
             np.zeros(order + 1),
         )
 
-    @classmethod
-    def refusal(cls, model: Model) -> str | None:
-        if not isinstance(model, TvarModel):
-            return "it needs a `tvar` model"
+    @staticmethod
+    def refusal(model: Model) -> str | None:
+        assert isinstance(model, TvarModel)
         if any(noise.laplace_axes for noise in model.noises()):
             return "the components of its noises must be Gaussian"
         return None
 
-    @classmethod
-    def demand(cls, config: C, stream: Stream) -> Demand:
+    @staticmethod
+    def cost(config: MarginalConfig, outputs: tuple[str, ...]) -> Cost:
         model, count = config.model, config.particles
         assert isinstance(model, TvarModel)
         order, parts = model.order, count_parts(model.driving_noise)
         pairs, particle = parts * count_parts(model.observation_noise), order * (order + 3)
         each = 1e-7 + 2.5e-8 * (pairs + parts) + 1.5e-9 * particle
-        each += 2e-9 * particle * ("state_cov" in stream.outputs)
-        cost = Cost(
+        each += 2e-9 * particle * ("state_cov" in outputs)
+        return Cost(
             tables=8 * count * (particle + kernel.FACTS + 2 + pairs),
             state=8 * count * (particle - order + 1),
             building=8 * count * particle,
@@ -97,37 +82,10 @@ class TvarFilter(Marginal[C]):
             build_seconds=1e-3 + 2e-8 * count * particle,
             step_seconds=2 * count * each,
         )
-        return Demand.of(cost, "particles" if count >= order else "model.order")
 
-    def filter(self, samples: Floats, steps: Floats) -> Rows:
-        rows = self.blank_rows(len(samples), self.stream.outputs)
+    def run(self, samples: Floats, first: int, rows: Rows) -> None:
         out = kernel.Outputs(
             rows["state"], rows["state_var"], rows["state_cov"], rows["log_likelihood"],
             rows["nis"], rows["outlier"], rows["ess"],
         )  # fmt: skip
         kernel.run(self._settings, self._noises, self._state, self._scratch, samples.ravel(), out)
-        return {name: rows[name] for name in self.stream.outputs}
-
-    def take_over(self, earlier: Self) -> bool:
-        self.recent[:] = earlier.recent
-        return super().take_over(earlier)
-
-
-class EmkfConfig(MarginalConfig):
-    """Particles for the signal and its noise's component, each with a Kalman filter."""
-
-    kind: Literal["emkf"] = "emkf"
-
-
-class Emkf(TvarFilter[EmkfConfig]):
-    config_type = EmkfConfig
-
-
-class AcmPfConfig(MarginalConfig):
-    """Particles for the signal alone, each with Masreliez's filter for the coefficients."""
-
-    kind: Literal["acm_pf"] = "acm_pf"
-
-
-class AcmPf(TvarFilter[AcmPfConfig]):
-    config_type = AcmPfConfig

@@ -1,7 +1,7 @@
 """What every model says of itself."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import model_validator
 
@@ -10,7 +10,16 @@ from bayesrx._config import Config
 
 class Model(Config, ABC):
     type: str
-    continuous: ClassVar[bool] = False  # whether observations may come at any times
+    usual_rate: ClassVar[float] = 1.0  # at which it is simulated, unless another is asked for
+
+    @property
+    def continuous(self) -> bool:
+        """Whether observations may come at any times."""
+        return False
+
+    def as_given(self) -> dict[str, Any]:
+        """Its settings, without the defaults."""
+        return self.model_dump(exclude_unset=True)
 
     @property
     @abstractmethod

@@ -1,8 +1,8 @@
 """Linear models: x = F·x + process noise, and y = H·x + observation noise."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +10,7 @@ from pydantic import Field
 from bayesrx._arrays import Floats
 from bayesrx._config import ConfigError
 from bayesrx._kernels import kinematic
-from bayesrx._models.base import Model
+from bayesrx._models.dynamics import Additive, Dynamics, terms_of
 from bayesrx._models.noise import Mixture, Noise, gaussian_part, mixture
 from bayesrx._models.values import Matrix, Vector, covariance, vector
 
@@ -37,10 +37,15 @@ class System:
         return self.process.is_gaussian and self.noise.is_gaussian
 
 
-class LinearFamily(Model):
+class LinearFamily(Additive):
     @abstractmethod
     def system(self, step: float) -> System:
         """For samples that are `step` seconds apart."""
+
+    def dynamics(self, step: float) -> Dynamics:
+        s = self.system(step)
+        move, see = terms_of(s.transition), terms_of(s.observation)
+        return Dynamics(move, see, s.start_mean, s.start_cov, s.process, s.noise)
 
 
 class LinearModel(LinearFamily):
@@ -106,7 +111,9 @@ class KinematicModel(LinearFamily):
     P0: Matrix | None = None
     """Its covariance. If left out, nothing is known of the start."""
 
-    continuous: ClassVar[bool] = True
+    @property
+    def continuous(self) -> bool:
+        return True
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -149,3 +156,8 @@ class KinematicModel(LinearFamily):
             np.kron(each, a).astype(float) for a in (work[0], np.eye(1, self.order))
         )
         return System(transition, observation, start_mean, start_cov, Mixture(tuple(parts)), noise)
+
+    def dynamics(self, step: float) -> Dynamics:
+        """It has a term for each entry of an axis's block, which a kernel fills for each gap."""
+        blocks = np.kron(np.eye(self.axes), np.ones((self.order, self.order)))
+        return replace(super().dynamics(step), move=terms_of(blocks))

@@ -2,13 +2,14 @@
 
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
-from bayesrx._models.base import Model
-from bayesrx._models.noise import Mixture, Noise, mixture
+from bayesrx._models.dynamics import Additive, Dynamics, Term
+from bayesrx._models.noise import Mixture, Noise, Part, mixture
 
 
-class TvarModel(Model):
+class TvarModel(Additive):
     """An autoregression whose coefficients drift, seen in noise. The state is [z, a1, ..., aP].
 
     Each step, a = beta·a + noise, then z = a1·(the last z) + ... + aP·(the Pth last) + driving
@@ -42,3 +43,22 @@ class TvarModel(Model):
 
     def verify(self) -> None:
         self.noises()
+
+    def dynamics(self, step: float) -> Dynamics:
+        """The earlier values of z follow the state. Their share of z is added after the noise."""
+        (driving, noise), p = self.noises(), self.order
+        first, drift = np.eye(2 * p + 1, 1), np.r_[0, [self.coefficient_var] * p, [0] * p]
+        parts = [
+            Part(e.weight, first @ e.mean, first @ e.cov @ first.T + np.diag(drift), first @ e.axes)
+            for e in driving.parts
+        ]
+        coefficients = range(1, p + 1)
+        move = [Term(a, self.beta, (a,)) for a in coefficients]
+        move += [Term(p + a, 1.0, (p + a - 1 if a > 1 else 0,)) for a in coefficients]
+        after = [Term(i, 1.0, (i,)) for i in range(2 * p + 1)]
+        after += [Term(0, 1.0, (a, p + a)) for a in coefficients]
+        start_mean, start_cov = np.zeros(2 * p + 1), self.prior_var * np.eye(2 * p + 1)
+        return Dynamics(
+            move, [Term(0, 1.0, (0,))], start_mean, start_cov, Mixture(tuple(parts)), noise,
+            tuple(after), limit=1e30,
+        )  # fmt: skip

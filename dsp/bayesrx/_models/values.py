@@ -1,4 +1,4 @@
-"""Vectors and matrices as a config gives them, and the rules that they must keep."""
+"""Vectors, matrices and functions as a config gives them, and the rules that they must keep."""
 
 from typing import Annotated, Any
 
@@ -40,6 +40,20 @@ Matrix = Annotated[
         lambda value: _numbers(value, 2),
         json_schema_input_type=float | list[float] | list[list[float]],
     ),
+    PlainSerializer(lambda value: value),
+]
+
+
+def _callable(value: object) -> object:
+    if not callable(value):
+        raise ValueError("it must be a Python function, which only the library can be given")
+    return value
+
+
+Function = Annotated[Any, PlainValidator(_callable), PlainSerializer(lambda value: value)]
+FunctionOrMatrix = Annotated[
+    Any,
+    PlainValidator(lambda value: value if callable(value) else _numbers(value, 2)),
     PlainSerializer(lambda value: value),
 ]
 

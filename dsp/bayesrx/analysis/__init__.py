@@ -1,9 +1,28 @@
 """What can be known of a model before any data, and what a whole record says afterwards."""
 
+from bayesrx.analysis._bit_errors import bit_error_bound
 from bayesrx.analysis._bound import bound
+from bayesrx.analysis._diffusion import project_diffusion
+from bayesrx.analysis._distance import distance
+from bayesrx.analysis._error_bound import error_bound
 from bayesrx.analysis._fit import fit
 from bayesrx.analysis._forecast import forecast
 from bayesrx.analysis._loop import PhaseError, phase_error
+from bayesrx.analysis._lyapunov import lyapunov_exponent
+from bayesrx.analysis._project import project
 from bayesrx.analysis._smooth import smooth
 
-__all__ = ["PhaseError", "bound", "fit", "forecast", "phase_error", "smooth"]
+__all__ = [
+    "PhaseError",
+    "bit_error_bound",
+    "bound",
+    "distance",
+    "error_bound",
+    "fit",
+    "forecast",
+    "lyapunov_exponent",
+    "phase_error",
+    "project",
+    "project_diffusion",
+    "smooth",
+]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from bayesrx._arrays import Floats
 from bayesrx._config import ConfigError
@@ -20,8 +20,10 @@ from bayesrx.analysis import _noise_shapes as shapes
 from bayesrx.analysis._noise_shapes import Shape
 from bayesrx.analysis._subject import Subject, as_config
 
+_LINEAR = ("kalman", "alpha_beta", "ekf", "ukf")
 _LEAST = 20  # observations
 _UNCOUNTED = 3  # the first ones, which only place a start that was not known
+_BURST = range(3, 31)  # how many samples a burst of outliers may last
 _REACH = 40.0  # how far a logarithm may move in one search
 
 
@@ -52,6 +54,7 @@ class _Record:
         seen = np.flatnonzero(~np.isnan(self.found).all(axis=1))
         if (count := int((~np.isnan(self.found)).sum(axis=0).min())) < _LEAST:
             raise ValueError(f"`samples` has {count} observations; a fit needs {_LEAST} or more")
+        self.has_bursts = False
         self._start, self._penalty = seen[_UNCOUNTED], math.log(len(seen)) / 2
 
     def roughness(self) -> Floats:
@@ -60,6 +63,26 @@ class _Record:
         if not all(each.any() for each in bends):
             raise ValueError("`samples` lie on a straight line, so there is no noise to fit")
         return np.array([np.median(each[each > 0]) ** 2 / (6 * 0.455) for each in bends])
+
+    def thin_bursts(self) -> None:
+        """Keep only the worst sample of each brief, abrupt excursion that ends where it began.
+
+        The likelihood takes outliers to come one at a time, and would call a burst two jumps.
+        """
+        for column, rough in zip(self.found.T, self.roughness(), strict=True):
+            seen = np.flatnonzero(~np.isnan(column))
+            values = column[seen]
+            away = np.abs(
+                values - ndimage.median_filter(values, 2 * _BURST.stop + 1, mode="nearest")
+            )
+            far = away > 5 * max(1.48 * np.median(away), math.sqrt(rough))
+            for (run,) in ndimage.find_objects(ndimage.label(far)[0]):
+                around, length = values[max(run.start - 2, 0) : run.stop + 2], len(far[run])
+                by_chance = len(far) * far.mean() ** length > 0.05
+                if length in _BURST and not by_chance and np.diff(around, 2).var() > 12 * rough:
+                    column[np.delete(seen[run], away[run].argmax())] = np.nan
+                    self.has_bursts = True
+        self._samples = self.found
 
     def scored(self, candidate: _Candidate) -> _Candidate:
         config = {"kind": "masreliez", "model": candidate.filled()}
@@ -155,7 +178,7 @@ def _refined(plain: _Candidate, robust: _Candidate, record: _Record, kind: str) 
         best = _cheapest(best, record.best(replace(robust, noise=laplace)))
     if best is not plain and width == 1:
         best = _cheapest(best, _lopsided(plain, record))
-    if kind == "pce":
+    if kind == "pce" or record.has_bursts:  # a filter that allows jumps would follow a burst
         return best
     # Jumps can pass for outliers, so they are also tried with none.
     starts = [plain] if best is plain else [plain, best]
@@ -191,6 +214,8 @@ def fit(
     shape = np.shape(samples)
     width = shape[1] if len(shape) == 2 else 1
     given = {"type": "linear" if "F" in given else "kinematic"} | given
+    if given["type"] not in ("linear", "kinematic"):
+        raise ConfigError("model.type", given["type"], "a fit needs `linear` or `kinematic`")
     if given["type"] == "kinematic":
         orders = [given["order"]] if "order" in given else [1] if kind == "pce" else [1, 2, 3]
         models = [{"axes": width, **given, "order": order} for order in orders]
@@ -206,10 +231,12 @@ def fit(
     block = as_samples(samples, receiver.width, takes_complex=False)
     receiver.process(block, times)  # so that bad samples or times are refused as they always are
     record = _Record(block.real.astype(float), sample_rate, times)
+    if given["type"] == "kinematic" and kind not in _LINEAR:  # its state has no reason to return
+        record.thin_bursts()
 
     plains = [_first_fit(model, record) for model in models]
     best = _cheapest(*plains)
-    if kind not in ("kalman", "alpha_beta"):
+    if kind not in _LINEAR:
         pairs = [(plain, _with_outliers(plain, record)) for plain in plains]
         best = _refined(*min(pairs, key=lambda pair: _cheapest(*pair).cost), record, kind)
     fitted = best.filled()

@@ -9,10 +9,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayesrx._config import ConfigError, validate
+from bayesrx._models.dynamics import Additive
+from bayesrx._models.linear import LinearFamily
 from bayesrx._registry import FILTERS
 from bayesrx.simulate._base import Simulator
 from bayesrx.simulate._carrier import Carrier
 from bayesrx.simulate._csk import ChaosKeying
+from bayesrx.simulate._dynamics import DynamicsSource
 from bayesrx.simulate._fm import FmStation
 from bayesrx.simulate._model import ModelSettings, ModelSource
 from bayesrx.simulate._tvar import TvarSettings, TvarSource
@@ -31,7 +34,11 @@ def create(config: Mapping[str, Any]) -> Simulator[Any]:
         named = model.get("type") if isinstance(model, Mapping) else getattr(model, "type", None)
         if named == "tvar":
             return TvarSource(validate(TvarSettings, settings), kind)
-        return ModelSource(validate(ModelSettings, settings), kind)
+        checked = validate(ModelSettings, settings)
+        if not isinstance(checked.model, Additive):
+            raise ConfigError("model.type", named, "there is no simulator for it")
+        linear = isinstance(checked.model, LinearFamily)
+        return (ModelSource if linear else DynamicsSource)(checked, kind)
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ConfigError("kind", kind, f"it must be one of {', '.join([*_KINDS, *FILTERS])}")
     return _KINDS[kind](validate(_KINDS[kind]._settings_type, settings))

@@ -19,7 +19,7 @@ class ModelSource(Simulator[ModelSettings]):
     def __init__(self, settings: ModelSettings, kind: str) -> None:
         super().__init__(settings, usual_rate=1)
         model = settings.model
-        self.receiver = {"kind": kind, "model": model.model_dump(exclude_unset=True)}
+        self.receiver = {"kind": kind, "model": model.as_given()}
         self._system = system = system_of(model, self.sample_rate)
         self._state = system.start_mean
         if not isinstance(model, KinematicModel) or model.P0 is not None:

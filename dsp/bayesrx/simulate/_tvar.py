@@ -23,7 +23,7 @@ class TvarSource(Simulator[TvarSettings]):
     def __init__(self, settings: TvarSettings, kind: str) -> None:
         super().__init__(settings, usual_rate=1)
         model = settings.model
-        self.receiver = {"kind": kind, "model": model.model_dump(exclude_unset=True)}
+        self.receiver = {"kind": kind, "model": model.as_given()}
         self._noises = model.noises()
         start_var = model.prior_var if settings.start_var is None else settings.start_var
         self._coefficients = self._drift.normal(0, math.sqrt(start_var), model.order)

@@ -1,0 +1,86 @@
+"""The bound on the bit error rate of chaos shift keying: section 7.4 of Bröcker, "Approximations
+and Applications of Nonlinear Filters".
+
+The thesis goes on to bound the filter's error by theorem 23, but a deterministic map does not mix.
+So that error is measured, against a much finer grid.
+"""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse, special
+
+from bayesrx._arrays import Floats
+from bayesrx._config import ConfigError
+from bayesrx._core import Stream
+from bayesrx._receivers.csk import Csk
+from bayesrx.analysis._keying import Keying
+from bayesrx.analysis._subject import Subject
+
+_MOST_CELLS = 65_536
+_BINS, _REACH = 8, 6  # the next sample is integrated in 8 bins a deviation, out to 6 deviations
+
+
+class BitErrorBound(NamedTuple):
+    estimate: float
+    """The error rate if the receiver's density of the state were exact."""
+    margin: float
+    """Half the mean total variation between that density and the exact one."""
+    low: float
+    """No receiver that decides without lag has a lower error rate."""
+    high: float
+    """The best such receiver has no higher one."""
+
+
+def bit_error_bound(
+    config: Subject, samples: ArrayLike | None = None, refine: int = 8
+) -> BitErrorBound:
+    """Bracket the least error rate of a `csk` link, with no knowledge of the message.
+
+    `config` needs its `noise_var`. The samples are simulated if left out. A grid `refine` times
+    finer than the config's stands for the exact filter.
+    """
+    keying = Keying(config, samples)
+    cells = keying.config.grid
+    for field, only in (("lag", 0), ("samples_per_bit", 1)):
+        if (value := getattr(keying.config, field)) != only:
+            raise ConfigError(field, value, f"the bound holds only for {only}")
+    if not isinstance(refine, numbers.Integral) or not 2 <= int(refine) <= _MOST_CELLS // cells:
+        rule = f"with {cells} cells it must be a whole number from 2 to {_MOST_CELLS // cells}"
+        raise ConfigError("refine", refine, rule)
+
+    contrast = _contrast(keying, refine)
+    separation = variation = 0.0
+    filters = _densities(keying, cells), _densities(keying, cells * refine)
+    for coarse, fine in zip(*filters, strict=True):
+        separation += np.abs(contrast @ coarse).sum()
+        variation += np.abs(fine - np.repeat(coarse / refine, refine)).sum()
+    estimate = max(float(1 - separation / len(keying.samples)) / 2, 0.0)
+    margin = float(variation / len(keying.samples)) / 2
+    return BitErrorBound(estimate, margin, max(estimate - margin, 0.0), min(estimate + margin, 0.5))
+
+
+def _densities(keying: Keying, cells: int) -> Iterator[Floats]:
+    """The real receiver's density of the state after each sample."""
+    core = Csk(keying.config.model_copy(update={"grid": cells}), Stream(1.0, ("state",), 0))
+    for sample in np.array(keying.samples)[:, None]:
+        core.process(sample)
+        yield core.density[0] + core.density[1]
+
+
+def _contrast(keying: Keying, refine: int) -> Any:
+    """The matrix from a coarse density to P(bin, bit 1) − P(bin, bit 0), for the next sample."""
+    cells = keying.config.grid * refine
+    centres, zero, one = keying.moves(cells)
+    index, deviation = np.arange(cells), np.sqrt(keying.noise_var)
+    split = sparse.csr_array((np.full(cells, 1 / refine), (index, index // refine)))
+
+    width = max(deviation / _BINS, centres[1] - centres[0])
+    places, reach = (centres - centres[0]) / width, _BINS * _REACH
+    edges = np.rint(places).astype(int)[:, None] + np.arange(-reach, reach + 2)
+    shares = np.diff(special.ndtr((edges - 0.5 - places[:, None]) * (width / deviation)))
+    where = (edges[:, :-1] + reach).ravel(), index.repeat(shares.shape[1])
+    return sparse.csr_array((shares.ravel(), where)) @ ((one - zero) / 2 @ split)

@@ -1,0 +1,68 @@
+"""A `csk` config as a hidden Markov chain, with samples to try it on."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from bayesrx import _chaos, simulate
+from bayesrx._arrays import LARGEST_SAMPLE, Floats
+from bayesrx._config import ConfigError, ReceiverConfig, validate
+from bayesrx._receivers.csk import CskConfig
+from bayesrx.analysis._chain import Step
+from bayesrx.analysis._masses import reals
+from bayesrx.analysis._subject import Subject
+
+_SIMULATED = 10_000
+_FLOOR = 200.0  # the likelihood levels off at 20 deviations, so that no sample is impossible
+
+
+class Keying:
+    """A checked config, and the samples given or else simulated."""
+
+    def __init__(self, subject: Subject, samples: ArrayLike | None) -> None:
+        settings = subject.model_dump() if isinstance(subject, ReceiverConfig) else subject
+        if not isinstance(settings, Mapping):
+            raise ConfigError("config", subject, "it must be a `csk` config")
+        self.config = c = validate(CskConfig, settings)
+        if not c.noise_var:
+            given = ... if c.noise_var is None else 0
+            raise ConfigError("noise_var", given, "the analysis must be told a noise above 0")
+        self.noise_var = c.noise_var
+        self.extent = _chaos.attractor(c.map, c.offset, c.samples_per_bit)
+        self.samples = self._simulated() if samples is None else reals("samples", samples, 1)
+
+    def _simulated(self) -> Floats:
+        snr_db = 10 * np.log10(max(self.extent.variance, 1e-300)) - 10 * np.log10(self.noise_var)
+        if not -100 <= snr_db <= 300:
+            rule = f"that is an SNR of {snr_db:.0f} dB, and only -100 to 300 can be simulated"
+            raise ConfigError("noise_var", self.noise_var, rule)
+        told = self.config.model_dump(include={"kind", "map", "offset", "samples_per_bit"})
+        return simulate.create(told | {"snr_db": snr_db, "seed": 0}).read(_SIMULATED)[0]
+
+    def moves(self, cells: int) -> tuple[Floats, Any, Any]:
+        """The cells' centres, and the matrix by which each bit's map moves a density."""
+        grid = _chaos.make_grid(self.config.map, self.config.offset, self.extent, cells)
+        zero, one = (
+            sparse.csr_array((grid.weight[m], (grid.target[m], grid.source[m])), (cells, cells))
+            for m in (0, 1)
+        )
+        return grid.centres, zero, one
+
+    def steps(self) -> Iterator[Step]:
+        """The state is the cell, and also the bit if that outlasts a sample."""
+        centres, zero, one = self.moves(self.config.grid)
+        span = self.config.samples_per_bit
+        fresh = held = (zero + one) / 2
+        if span > 1:
+            centres = np.tile(centres, 2)
+            fresh = sparse.block_array([[zero, zero], [one, one]], format="csr") / 2
+            held = sparse.block_diag([zero, one], format="csr")
+        variance = max(self.noise_var, (centres[1] - centres[0]) ** 2 / 12)
+        for n, sample in enumerate(self.samples.tolist()):
+            likelihood = np.ones(len(centres))
+            if abs(sample) <= LARGEST_SAMPLE:
+                likelihood = np.exp(-np.minimum((sample - centres) ** 2 / (2 * variance), _FLOOR))
+            yield Step(held if n % span else fresh, likelihood)

@@ -1,0 +1,43 @@
+"""A nonlinear model's states and observations. An unknown parameter is at its `mean`."""
+
+import numpy as np
+
+from bayesrx._arrays import Array, Rows
+from bayesrx._filters.lowering import Lowered
+from bayesrx._kernels import dynamics, foreign, particles
+from bayesrx.simulate._base import Simulator
+from bayesrx.simulate._model import ModelSettings
+
+_TRIES, _TRIAL = 100, 30  # starts, and the samples for which one must stay within the limit
+
+
+class DynamicsSource(Simulator[ModelSettings]):
+    _settings_type = ModelSettings
+
+    def __init__(self, settings: ModelSettings, kind: str) -> None:
+        super().__init__(settings, settings.model.usual_rate)
+        self.receiver = {"kind": kind, "model": settings.model.as_given()}
+        self._model = Lowered(settings.model, self.sample_rate, 1, 1)
+        motion = self._model.motion
+        motion.start[int(motion.settings["moving"][0]) :, :-1] = 0
+        self._generator = particles.seeded(int(self._message.integers(2**63)))
+        self._point = np.zeros((len(motion.start), 1))
+        for _ in range(_TRIES):  # much of a Gaussian start may lie outside the attractor's basin
+            dynamics.redraw(motion, self._point, 0, self._generator)
+            trial = np.empty((len(self._point), _TRIAL))
+            if not dynamics.simulate(motion, self._point.copy(), self._generator.copy(), 0, trial):
+                break
+        foreign.finish(self._model.foreign)
+
+    def _read(self, count: int) -> tuple[Array, Rows]:
+        model, (d, m) = self._model, self._settings.model.sizes
+        states, seen = np.empty((d, count)), np.empty((count, m))
+        dynamics.simulate(model.motion, self._point, self._generator, self._position, states)
+        dynamics.observe(
+            model.hearing.see, states, self._position, np.empty((d, 1)), seen[..., None]
+        )
+        foreign.finish(model.foreign)
+        samples = seen + model.dynamics.noise.draw(self._noise.random((count, 1 + m)))
+        angles = model.hearing.angles
+        samples[:, angles] = (samples[:, angles] + np.pi) % (2 * np.pi) - np.pi
+        return samples[:, 0] if m == 1 else samples, {"state": states.T.copy()}
