@@ -11,7 +11,7 @@ demo: install
 	$(BIN)/bayesrx demo
 
 test: install $(INSTALLED)-dev
-	$(BIN)/python -c "import bayesrx; bayesrx.warm_up()"
+	$(BIN)/python -m bayesrx_cli.kernels
 	$(BIN)/pytest -n 2
 
 lint: $(INSTALLED)-dev

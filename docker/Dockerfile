@@ -23,7 +23,7 @@ ENV PATH=/opt/bayesrx/bin:$PATH \
     BAYESRX_HOST=0.0.0.0 \
     BAYESRX_PORT=8750
 USER 10001:10001
-RUN python3 -c "import bayesrx; bayesrx.warm_up()"
+RUN python3 -m bayesrx_cli.kernels
 VOLUME /data
 EXPOSE 8750
 # The long start is for another kind of processor than the build's, where the kernels compile anew.

@@ -386,10 +386,14 @@ def restore(blob: bytes, *, model: Mapping[str, Any] | None = None) -> Receiver:
     return receiver
 
 
-def warm_up() -> None:
-    """Compile every kernel, or load it from the disk cache, so that no later call has to."""
+def warm_up(kinds: Iterable[str] | None = None) -> None:
+    """Compile the kernels of these kinds, or of all, or load them from the disk cache."""
+    names = list(KINDS if kinds is None else kinds)
+    if not all(isinstance(name, str) and name in KINDS for name in names):
+        raise ConfigError("kinds", kinds, f"it must list some of {', '.join(KINDS)}")
     tone = np.r_[np.zeros(600), np.exp(0.1j * np.arange(8_000))]
-    for kind, core in KINDS.items():
+    for kind in names:
+        core = KINDS[kind]
         signals = [tone.real, tone] if core.takes_complex else [tone.real]
         signals += [s.astype(np.complex64 if s is tone else np.float32) for s in signals]
         for settings in core.rehearsals:

@@ -129,7 +129,7 @@ def demo(seconds: float | None, out_dir: Path) -> None:
     live = console.is_terminal
     seconds = seconds or (np.inf if live else _UNATTENDED_SECONDS)
     with ExitStack() as stack:
-        url = stack.enter_context(own_server())
+        url = stack.enter_context(own_server(*(each.config["kind"] for each in _SIGNALS)))
         console.print(f"Streaming through {url}. No receiver is told any level.")
         try:
             _compare_fm(url, out_dir, console)

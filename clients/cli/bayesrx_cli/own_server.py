@@ -7,22 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from tempfile import TemporaryDirectory
 
+from bayesrx_cli.kernels import ONLY
 from bayesrx_cli.serve import READY
 
 
 @contextmanager
-def own_server() -> Iterator[str]:
-    """Run a server on a free loopback port, with none of the user's settings or sessions."""
-    command = [
-        sys.executable,
-        "-m",
-        "bayesrx_cli",
-        "serve",
-        "--port",
-        "0",
-        "--log-level",
-        "warning",
-    ]
+def own_server(*kinds: str) -> Iterator[str]:
+    """Run a server on a free loopback port, with none of the user's settings or sessions.
+
+    Given any `kinds`, it readies only those.
+    """
+    command = [sys.executable, "-m", "bayesrx_cli", "serve", "--port=0", "--log-level=warning"]
     variables = {name: text for name, text in os.environ.items() if not name.startswith("BAYESRX_")}
     with (
         TemporaryDirectory(prefix="bayesrx-") as folder,
@@ -30,7 +25,7 @@ def own_server() -> Iterator[str]:
             [*command, "--data-dir", folder],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
-            env=variables,
+            env=variables | {ONLY: " ".join(kinds)},
             text=True,
         ) as process,
     ):

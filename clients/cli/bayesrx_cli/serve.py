@@ -1,8 +1,6 @@
 """`serve`. Its flags are many, so they are here; its work is imported late, as in `main`."""
 
 import os
-import sys
-import threading
 from contextlib import suppress
 from dataclasses import fields, replace
 from enum import StrEnum
@@ -98,7 +96,7 @@ def serve(
     """Run the service. With BAYESRX_TOKEN set, every request must carry that token."""
     from platformdirs import user_data_path
 
-    import bayesrx
+    from bayesrx_cli import kernels
     from bayesrx_service import server
     from bayesrx_service.app import create_app
     from bayesrx_service.logs import logging_lines
@@ -110,11 +108,7 @@ def serve(
         if not server.is_loopback(listener):
             access = _beyond_loopback(access, host, no_auth)
         backend = open_backend(store, data_dir or user_data_path("bayesrx", appauthor=False))
-        notice = threading.Timer(4, print, ["Compiling the kernels, once."], {"file": sys.stderr})
-        notice.daemon = True
-        notice.start()
-        bayesrx.warm_up()  # so that no request ever waits for the compiler
-        notice.cancel()
+        kernels.ready()  # so that no request ever waits for the compiler
         app = create_app(Store(backend), access, limits, keeping)
         listener.listen(2048)
         print(READY + server.url_of(listener), flush=True)

@@ -47,7 +47,7 @@ def _shape(part: Part) -> Floats:
 
 
 def lattice_of(axes: int, side: int) -> lattice.Lattice:
-    units = np.indices((side,) * axes).reshape(axes, -1) - (side - 1) / 2
+    units: Array = np.indices((side,) * axes).reshape(axes, -1) - (side - 1) / 2
     prior, logs, joint, weights = np.zeros((4, side**axes))
     small = np.zeros((4, axes, axes + 1))
     return lattice.Lattice(

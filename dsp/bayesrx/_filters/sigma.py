@@ -26,7 +26,7 @@ _UNIFORM = math.pi / math.sqrt(3)  # the deviation of an angle that may be anywh
 
 
 class Plan(NamedTuple):
-    count: int
+    points: int
     make: Callable[[], rules.Points]
     widest_angle: float = _UNIFORM
 
@@ -71,14 +71,14 @@ class Sigma(General[C]):
         found = dynamics_of(config.model, stream.sample_rate)
         plan, (integrated, reads, side) = self.plan(found), self._sums(found)
         (k, d), m, parts = reads.shape, len(found.noise.mean), len(integrated)
-        super().__init__(config, stream, plan.count, max(plan.count, side**k))
+        super().__init__(config, stream, plan.points, max(plan.points, side**k))
         self._settings = record(kernel.SETTINGS)
         self._settings[0] = self.by_part, side, plan.widest_angle, self._ceiling
         (nodes, weights), most = plan.make(), max(d, m)
         self._rule = kernel.Rule(
             np.ascontiguousarray(nodes),
             weights,
-            np.zeros((d, plan.count)),
+            np.zeros((d, plan.points)),
             np.zeros((most, d + 1)),
             np.zeros((3, most, most)),
             np.zeros((d + m, max(3 * d + m + k, parts * (d + roots.EXTRA)))),
@@ -103,7 +103,7 @@ class Sigma(General[C]):
     @classmethod
     def demand(cls, config: C, stream: Stream) -> Demand:
         found = dynamics_of(config.model, stream.sample_rate)
-        count, (integrated, reads, side) = cls.plan(found).count, cls._sums(found)
+        count, (integrated, reads, side) = cls.plan(found).points, cls._sums(found)
         (k, d), m, parts = reads.shape, len(found.noise.mean), len(integrated)
         moving = count * (general.seconds_to_move(found) + 3e-9 * d * d) + 3e-9 * d**3 + 1e-7
         judging = count * (3e-9 * (d + m) ** 2) + 2e-9 * (parts + 1) * (d + m) ** 3 + 1e-7

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels import cloud, dynamics, elementary, likelihood, particles, roots
 from bayesrx._kernels.dynamics import Motion
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 from bayesrx._kernels.likelihood import NEVER, Hearing
 
 # `widest` is how many times the start's own spread a rescue may add, or 0 if nothing is impossible.
@@ -37,7 +37,7 @@ class Scratch(NamedTuple):
     no_cell: Floats
 
 
-@kernel
+@routine
 def _predict(m: Motion, state: State, steps: int, span: float, index: int) -> None:
     points, count = state.points, len(state.logs)
     for stage in range(dynamics.stages(m, steps)):
@@ -46,7 +46,7 @@ def _predict(m: Motion, state: State, steps: int, span: float, index: int) -> No
             dynamics.add_noise(m, math.sqrt(span), points, count, state.generator)
 
 
-@kernel
+@routine
 def _tidy(m: Motion, state: State) -> None:
     """Wrap angles. A particle that has left the model's `limit` starts again, with no weight."""
     points, limit, strays = state.points, m.settings[0].limit, 0
@@ -63,7 +63,7 @@ def _tidy(m: Motion, state: State) -> None:
                 state.history[age, n] = NEVER
 
 
-@kernel
+@routine
 def _normalise(state: State, s: Scratch) -> float:
     log = cloud.normalise(state.logs, s.weights)
     for n in range(len(state.logs)):
@@ -72,7 +72,7 @@ def _normalise(state: State, s: Scratch) -> float:
     return log
 
 
-@kernel
+@routine
 def _shake(
     c: Record, m: Motion, h: Hearing, heard: int, state: State, s: Scratch, index: int
 ) -> None:
@@ -96,7 +96,7 @@ def _shake(
             points[i, n] += scale * (trial[i, n] - points[i, n])
 
 
-@kernel
+@routine
 def _draw_in(m: Motion, h: Hearing, heard: int, state: State, s: Scratch) -> None:
     """Move the particles to the observation, as the ensemble Kalman filter does."""
     cloud.moments(state.points, s.weights, m.angles, False, s.offsets, s.stats)
@@ -119,7 +119,7 @@ def _draw_in(m: Motion, h: Hearing, heard: int, state: State, s: Scratch) -> Non
                 state.points[i, n] += s.gain[i, a] * own[a]
 
 
-@kernel
+@routine
 def _update(
     c: Record, m: Motion, h: Hearing, heard: int, state: State, s: Scratch, index: int
 ) -> tuple[float, float, bool, bool]:
@@ -150,7 +150,7 @@ def _update(
     return max(_normalise(state, s) + best, NEVER), first_nis, True, False
 
 
-@kernel
+@routine
 def _forget(state: State, index: int) -> None:
     """Make the weights anew from the last observations but the oldest."""
     state.history[index % len(state.history)] = 0.0
@@ -161,7 +161,7 @@ def _forget(state: State, index: int) -> None:
             state.logs[n] += row[n]
 
 
-@kernel
+@routine
 def _resample(c: Record, state: State, s: Scratch, spare: Floats) -> None:
     """Each parent has `children` copies. `jitter` parts them as Liu and West do."""
     points, children = state.points, int(c.children)
@@ -179,7 +179,7 @@ def _resample(c: Record, state: State, s: Scratch, spare: Floats) -> None:
     state.logs[:] = -math.log(len(spare))
 
 
-@kernel
+@routine
 def run(
     settings: Array, m: Motion, h: Hearing, state: State, s: Scratch, first: int, samples: Floats,
     gaps: Floats, out: cloud.Outputs,

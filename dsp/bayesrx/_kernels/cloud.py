@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from bayesrx._arrays import Array, Floats
-from bayesrx._kernels import elementary, innovations, roots
-from bayesrx._kernels.jit import kernel, reducing_kernel
+from bayesrx._kernels import elementary, innovations, lanes, roots
+from bayesrx._kernels.jit import routine
 from bayesrx._kernels.likelihood import NEVER, Hearing
 from bayesrx._kernels.updates import HALF_LOG_TURN
 
@@ -27,31 +27,40 @@ class Outputs(NamedTuple):
     density_at: Floats
 
 
-@reducing_kernel
+@routine
 def total(a: Floats) -> float:
-    found = 0.0
-    for n in range(len(a)):
+    sums, whole = lanes.splat(0.0), len(a) - len(a) % lanes.WIDTH
+    for n in range(0, whole, lanes.WIDTH):
+        sums = sums + lanes.load(a, n)
+    found = lanes.total(sums)
+    for n in range(whole, len(a)):
         found += a[n]
     return found
 
 
-@reducing_kernel
+@routine
 def dot(a: Floats, b: Floats) -> float:
-    found = 0.0
-    for n in range(len(a)):
+    sums, whole = lanes.splat(0.0), len(a) - len(a) % lanes.WIDTH
+    for n in range(0, whole, lanes.WIDTH):
+        sums = sums + lanes.load(a, n) * lanes.load(b, n)
+    found = lanes.total(sums)
+    for n in range(whole, len(a)):
         found += a[n] * b[n]
     return found
 
 
-@reducing_kernel
+@routine
 def weighted_dot(weights: Floats, a: Floats, b: Floats) -> float:
-    found = 0.0
-    for n in range(len(weights)):
+    sums, whole = lanes.splat(0.0), len(weights) - len(weights) % lanes.WIDTH
+    for n in range(0, whole, lanes.WIDTH):
+        sums = sums + lanes.load(weights, n) * lanes.load(a, n) * lanes.load(b, n)
+    found = lanes.total(sums)
+    for n in range(whole, len(weights)):
         found += weights[n] * a[n] * b[n]
     return found
 
 
-@kernel
+@routine
 def largest(logs: Floats) -> float:
     top = NEVER
     for n in range(len(logs)):
@@ -60,7 +69,7 @@ def largest(logs: Floats) -> float:
     return top
 
 
-@kernel
+@routine
 def normalise(logs: Floats, weights: Floats) -> float:
     """Weights that sum to 1, and the log of their former sum. If none has any, all are equal."""
     top = largest(logs)
@@ -76,7 +85,7 @@ def normalise(logs: Floats, weights: Floats) -> float:
     return top + math.log(found)
 
 
-@kernel
+@routine
 def moments(
     points: Floats, weights: Floats, angles: Array, whole: bool, offsets: Floats, out: Floats
 ) -> None:
@@ -105,7 +114,7 @@ def moments(
             out[i, j] = out[j, i] = weighted_dot(weights, own, offsets[j])
 
 
-@kernel
+@routine
 def solve(root: Floats, size: int, values: Floats) -> None:
     """Divide by a lower-triangular root, in place. A direction with no spread gives 0."""
     for a in range(size):
@@ -115,7 +124,7 @@ def solve(root: Floats, size: int, values: Floats) -> None:
         values[a] = min(max(left / root[a, a], -1e150), 1e150) if root[a, a] > 0 else 0.0
 
 
-@kernel
+@routine
 def surprise(h: Hearing, heard: int, weights: Floats, out: Floats) -> tuple[float, float]:
     """Judge the observation by the mean and covariance that the points predict for it.
 
@@ -143,13 +152,13 @@ def surprise(h: Hearing, heard: int, weights: Floats, out: Floats) -> tuple[floa
     return nis, log - 0.5 * nis
 
 
-@kernel
+@routine
 def note(h: Hearing, heard: int, innovation: Floats, ceiling: float, sums: Floats) -> None:
     for a in range(heard):
         innovations.note(sums[h.present[a]], innovation[a], innovation[a] ** 2, ceiling)
 
 
-@kernel
+@routine
 def gain(
     h: Hearing, heard: int, weights: Floats, offsets: Floats, root: Floats, out: Floats
 ) -> None:
@@ -163,7 +172,7 @@ def gain(
         solve(root, heard, out[i])
 
 
-@kernel
+@routine
 def give_scores(out: Outputs, n: int, log: float, nis: float, outlier: float) -> None:
     if len(out.log_likelihood):
         out.log_likelihood[n] = log
@@ -173,7 +182,7 @@ def give_scores(out: Outputs, n: int, log: float, nis: float, outlier: float) ->
         out.outlier[n] = outlier
 
 
-@kernel
+@routine
 def give_moments(out: Outputs, n: int, stats: Floats) -> None:
     """The outputs may show only the first of the states."""
     for i in range(out.mean.shape[1]):
@@ -185,7 +194,7 @@ def give_moments(out: Outputs, n: int, stats: Floats) -> None:
             out.cov[n, i, j] = stats[i, j]
 
 
-@kernel
+@routine
 def give_densities(
     out: Outputs, n: int, stats: Floats, offsets: Floats, weights: Floats, cell: Floats
 ) -> None:

@@ -3,12 +3,12 @@
 import math
 
 from bayesrx._arrays import Floats
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 
 GAUSSIAN_REACH, LAPLACE_REACH = 6.5, 21.0  # scales, by which each has fallen to 1e-9
 
 
-@kernel
+@routine
 def add_shifted(source: Floats, down: float, across: float, weight: float, out: Floats) -> None:
     """Add a copy that is moved by some cells. A fraction of one is shared between neighbours."""
     rows, columns = source.shape
@@ -25,7 +25,7 @@ def add_shifted(source: Floats, down: float, across: float, weight: float, out: 
                         made[j] += share * given[j]
 
 
-@kernel
+@routine
 def smear(source: Floats, down: float, across: float, laplace: bool, out: Floats) -> None:
     """Convolve with a standard Gaussian or Laplace variable times a vector of cells."""
     scale = max(abs(down), abs(across))
@@ -46,7 +46,7 @@ def smear(source: Floats, down: float, across: float, laplace: bool, out: Floats
         add_shifted(source, length * down, length * across, weight, out)
 
 
-@kernel
+@routine
 def deposit(down: float, across: float, mass: float, out: Floats) -> None:
     """Share a mass between the cells round a place. Up to half a cell outside counts as inside."""
     rows, columns = out.shape
@@ -59,7 +59,7 @@ def deposit(down: float, across: float, mass: float, out: Floats) -> None:
             out[row, j + 1] += share * (across - j)
 
 
-@kernel
+@routine
 def between(values: Floats, down: float, across: float, outside: float) -> float:
     """Interpolate linearly."""
     rows, columns = values.shape

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bayesrx._arrays import Array, Floats
 from bayesrx._kernels import elementary, foreign, kinematic, particles, roots
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 
 # `order` and `decay` are a kinematic model's. The first `moving` states are not parameters.
 SETTINGS = "flow order decay step max_step most_steps limit moving"
@@ -35,7 +35,7 @@ class Motion(NamedTuple):
     exact: Floats  # for `kinematic.discretise`
 
 
-@kernel
+@routine
 def evaluate(f: Function, points: Floats, count: int, index: int, out: Floats) -> None:
     if len(f.addresses):
         foreign.call(f.addresses, points, count, index, out)
@@ -64,7 +64,7 @@ def evaluate(f: Function, points: Floats, count: int, index: int, out: Floats) -
                 result[n] += product
 
 
-@kernel
+@routine
 def plan(m: Motion, seconds: float) -> tuple[int, float]:
     """Ready the model for a gap. It returns the steps to take, and the seconds in each of a flow's.
 
@@ -88,13 +88,13 @@ def plan(m: Motion, seconds: float) -> tuple[int, float]:
     return 1, 1.0
 
 
-@kernel
+@routine
 def stages(m: Motion, steps: int) -> int:
     """How often to call `advance`. Noise follows each of the first `steps`."""
     return steps + (len(m.after.terms) > 0)
 
 
-@kernel
+@routine
 def advance(m: Motion, late: bool, points: Floats, count: int, h: float, index: int) -> None:
     """One step without noise: of the map, or of Runge and Kutta's classical method."""
     slope, trial, total, flow = m.work[0], m.work[1], m.work[2], m.settings[0].flow > 0
@@ -115,7 +115,7 @@ def advance(m: Motion, late: bool, points: Floats, count: int, h: float, index: 
                     trial[i, n] = points[i, n] + ahead * slope[i, n]
 
 
-@kernel
+@routine
 def add_normal(
     root: Floats, scale: float, points: Floats, count: int, generator: Array, draws: Floats
 ) -> None:
@@ -132,7 +132,7 @@ def add_normal(
                     points[i, n] += size * draws[n]
 
 
-@kernel
+@routine
 def add_noise(m: Motion, scale: float, points: Floats, count: int, generator: Array) -> None:
     d, parts, draws = len(points), len(m.noise), m.work[0, 0]
     if parts == 2 and not m.facts[1, LAPLACE]:
@@ -155,7 +155,7 @@ def add_noise(m: Motion, scale: float, points: Floats, count: int, generator: Ar
                 points[i, n] += scale * m.noise[part, i, c] * unit
 
 
-@kernel
+@routine
 def is_sound(m: Motion, points: Floats, n: int) -> bool:
     """Whether a point is still within the model's `limit`."""
     c, sound = m.settings[0], True
@@ -164,7 +164,7 @@ def is_sound(m: Motion, points: Floats, n: int) -> bool:
     return sound
 
 
-@kernel
+@routine
 def redraw(m: Motion, points: Floats, n: int, generator: Array) -> None:
     """Start one point again."""
     d = len(points)
@@ -176,7 +176,7 @@ def redraw(m: Motion, points: Floats, n: int, generator: Array) -> None:
             points[i, n] += m.start[i, c] * unit
 
 
-@kernel
+@routine
 def simulate(m: Motion, point: Floats, generator: Array, first: int, states: Floats) -> int:
     """Fill a column of `states` for each sample. It returns how often `point` started again."""
     (steps, h), restarts = plan(m, m.settings[0].step), 0
@@ -193,7 +193,7 @@ def simulate(m: Motion, point: Floats, generator: Array, first: int, states: Flo
     return restarts
 
 
-@kernel
+@routine
 def observe(see: Function, states: Floats, first: int, point: Floats, out: Floats) -> None:
     """Each column of `states` at its own sample's number. `out` has a column for each."""
     for n in range(len(out)):

@@ -18,7 +18,7 @@ from numba import extending, types
 
 from bayesrx._arrays import Array, Floats
 from bayesrx._config import ConfigError
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 
 # (points, their row length, how many to take, the sample's number, results, their row length)
 _DOUBLES, _COUNT = ctypes.POINTER(ctypes.c_double), ctypes.c_int64
@@ -38,7 +38,7 @@ def _jump(context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f:
 _invoke = extending.intrinsic(_jump)
 
 
-@kernel
+@routine
 def call(addresses: Array, points: Floats, count: int, index: int, out: Floats) -> None:
     """Apply a `Foreign` to the first `count` columns of `points`. Both arrays are contiguous."""
     for address in addresses:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels import cloud, convolution, dynamics, elementary, lattice, likelihood, roots
 from bayesrx._kernels.dynamics import LAPLACE, WEIGHT, Motion
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 from bayesrx._kernels.lattice import Lattice
 from bayesrx._kernels.likelihood import NEVER, Hearing
 
@@ -34,7 +34,7 @@ class Scratch(NamedTuple):
     extremes: Floats  # the least, the most and the sum of each cell's log likelihoods
 
 
-@kernel
+@routine
 def _root(stats: Floats, out: Floats) -> None:
     """[root, mean], with enough width on each axis to hold cells."""
     d = len(stats)
@@ -44,7 +44,7 @@ def _root(stats: Floats, out: Floats) -> None:
         out[i, i], out[i, d] = max(out[i, i], least), stats[i, d]
 
 
-@kernel
+@routine
 def _in_cells(frame: Floats, vector: Floats) -> tuple[float, float]:
     """A vector as rows down and columns across."""
     first = vector[0] / frame[0, 0]
@@ -53,7 +53,7 @@ def _in_cells(frame: Floats, vector: Floats) -> tuple[float, float]:
     return first, (vector[1] - frame[1, 0] * first) / frame[1, 1]
 
 
-@kernel
+@routine
 def fill(root: Floats, units: Floats, frame: Floats, mass: Floats) -> None:
     """Lay the grid over a Gaussian, given as [root, mean]."""
     d, width = len(root), convolution.GAUSSIAN_REACH / units[0, -1]
@@ -65,7 +65,7 @@ def fill(root: Floats, units: Floats, frame: Floats, mass: Floats) -> None:
     cloud.normalise(mass, mass)
 
 
-@kernel
+@routine
 def _lay_out(m: Motion, scale: float, g: Lattice, s: Scratch, mass: Floats) -> None:
     """From the moved centres, find the prediction's moments, and a frame that covers it."""
     d = len(s.stats)
@@ -99,7 +99,7 @@ def _lay_out(m: Motion, scale: float, g: Lattice, s: Scratch, mass: Floats) -> N
     lattice.cover(s.ahead, s.ends, s.sheets.shape[2] - 3)
 
 
-@kernel
+@routine
 def _deposit(m: Motion, s: Scratch, mass: Floats) -> None:
     d, sheet = len(s.stats), s.sheets[0]
     down_by, across_by = (sheet.shape[0] - 1) / 2, (sheet.shape[1] - 1) / 2
@@ -113,7 +113,7 @@ def _deposit(m: Motion, s: Scratch, mass: Floats) -> None:
             convolution.deposit(down + down_by, across + across_by, mass[n], sheet)
 
 
-@kernel
+@routine
 def _add_noise(m: Motion, scale: float, s: Scratch, mass: Floats) -> float:
     """Convolve `sheets[0]` into `mass`, and return how much stayed on the grid."""
     d, total = len(s.stats), s.sheets[3]
@@ -134,7 +134,7 @@ def _add_noise(m: Motion, scale: float, s: Scratch, mass: Floats) -> float:
     return cloud.total(mass)
 
 
-@kernel
+@routine
 def _correct(g: Lattice, s: Scratch, mass: Floats, frame: Floats) -> None:
     """Sharing between cells blurs a little. Stretch the frame so that the moments are exact."""
     d, inverse = len(frame), s.ends
@@ -152,7 +152,7 @@ def _correct(g: Lattice, s: Scratch, mass: Floats, frame: Floats) -> None:
     lattice.compose(frame, inverse)
 
 
-@kernel
+@routine
 def _predict(
     c: Record,
     m: Motion,
@@ -196,7 +196,7 @@ def _predict(
         fill(m.start, g.units, frame, mass)
 
 
-@kernel
+@routine
 def _interpolate(g: Lattice, s: Scratch, frame: Floats) -> None:
     """The prediction's log mass in each cell of another frame."""
     d, sheet = len(frame), s.sheets[0]
@@ -209,7 +209,7 @@ def _interpolate(g: Lattice, s: Scratch, frame: Floats) -> None:
         g.prior[n] = volume + convolution.between(sheet, down + down_by, across + across_by, NEVER)
 
 
-@kernel
+@routine
 def _linear_update(m: Motion, h: Hearing, heard: int, g: Lattice, s: Scratch, mass: Floats) -> None:
     """Leave in `target` the Gaussian that a linear fit gives, for an observation off the grid."""
     d = len(s.stats)
@@ -222,7 +222,7 @@ def _linear_update(m: Motion, h: Hearing, heard: int, g: Lattice, s: Scratch, ma
                 s.target[i, j] -= s.gain[i, a] * s.gain[j, a]
 
 
-@kernel
+@routine
 def _update(
     c: Record, m: Motion, h: Hearing, heard: int, g: Lattice, s: Scratch, frame: Floats,
     mass: Floats, sums: Floats, index: int,
@@ -277,7 +277,7 @@ def _update(
     return max(log, NEVER), nis, outlier
 
 
-@kernel
+@routine
 def run(
     settings: Array, m: Motion, h: Hearing, g: Lattice, s: Scratch, frame: Floats, mass: Floats,
     sums: Floats, first: int, samples: Floats, gaps: Floats, out: cloud.Outputs,

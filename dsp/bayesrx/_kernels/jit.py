@@ -5,7 +5,8 @@ depend on where a block starts. `reducing_kernel` is the exception, for sums ove
 
 A kernel is always merged into the kernel that calls it. Otherwise a process that has just compiled
 calls the callee's own code, and one that loads the cache calls a copy optimised a second time,
-which rounds differently.
+which rounds differently. Without fast-math it cannot, so a `routine` is left apart, which makes a
+deep tree of them much quicker to compile.
 
 Numba's disk cache misses a change to a function in another file; the Makefile clears it.
 """
@@ -20,7 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def _compile(function: F, **options: Any) -> F:
     # Kernels allocate nothing. Without Numba's runtime, a slice costs no atomic reference count.
-    options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to keep a cache: a read-only install with no home folder
@@ -29,9 +30,14 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile on first use, without the GIL, and keep the result on disk."""
+    return _compile(function, fastmath=False, forceinline=True)
+
+
+def routine(function: F) -> F:
+    """A kernel that is too long to gain by being merged. It calls no `reducing_kernel`."""
     return _compile(function, fastmath=False)
 
 
 def reducing_kernel(function: F) -> F:
     """A kernel whose sums may be reordered. Each must span the same items however input is cut."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"}, forceinline=True)

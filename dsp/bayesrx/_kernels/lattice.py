@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bayesrx._arrays import Array, Floats
 from bayesrx._kernels import cloud, roots
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 
 RESOLVED, CLOSER, STUCK, BEYOND = range(4)
 MOST_ROUNDS = 40
@@ -27,7 +27,7 @@ class Lattice(NamedTuple):
     no_angles: Array
 
 
-@kernel
+@routine
 def place(frame: Floats, units: Floats, shift: Floats, out: Floats) -> None:
     """Where the cells are, once moved by `shift` cells."""
     k = len(units)
@@ -38,7 +38,7 @@ def place(frame: Floats, units: Floats, shift: Floats, out: Floats) -> None:
                 out[i, n] = (out[i, n] if c else frame[i, k]) + edge * (units[c, n] + by)
 
 
-@kernel
+@routine
 def compose(frame: Floats, inner: Floats) -> None:
     """Replace a frame by `inner`, which is given in its cells."""
     k = len(frame)
@@ -52,7 +52,7 @@ def compose(frame: Floats, inner: Floats) -> None:
             frame[i, j] = total
 
 
-@kernel
+@routine
 def extent(
     root: Floats, offsets: Floats, weights: Floats, share: float, spare: Floats, out: Floats
 ) -> None:
@@ -69,7 +69,7 @@ def extent(
                 out[i, 0], out[i, 1] = min(out[i, 0], spare[i]), max(out[i, 1], spare[i])
 
 
-@kernel
+@routine
 def cover(root: Floats, ends: Floats, cells: float) -> None:
     """Turn [root, mean] into the frame of that many cells between `ends`, as `extent` gives."""
     k = len(root)
@@ -79,7 +79,7 @@ def cover(root: Floats, ends: Floats, cells: float) -> None:
             root[i, c] *= (ends[c, 1] - ends[c, 0]) / cells
 
 
-@kernel
+@routine
 def focus(g: Lattice, frame: Floats, side: int, top: float, last: bool) -> tuple[int, float]:
     """Weigh the cells, or move the frame closer. It returns which, and the log evidence.
 
@@ -119,7 +119,7 @@ def focus(g: Lattice, frame: Floats, side: int, top: float, last: bool) -> tuple
     return CLOSER, log
 
 
-@kernel
+@routine
 def log_volume(frame: Floats) -> float:
     log = 0.0
     for i in range(len(frame)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats
 from bayesrx._kernels import dynamics, elementary, roots
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 from bayesrx._kernels.updates import HALF_LOG_TURN
 
 LOG_WEIGHT, AXES = range(2)  # a part's facts
@@ -25,7 +25,7 @@ class Hearing(NamedTuple):
     small: Floats  # three matrices, as large as the observation
 
 
-@kernel
+@routine
 def gather(h: Hearing, sample: Floats) -> int:
     """Find the components that are present, and return how many."""
     heard = 0
@@ -36,7 +36,7 @@ def gather(h: Hearing, sample: Floats) -> int:
     return heard
 
 
-@kernel
+@routine
 def compare(h: Hearing, heard: int, points: Floats, count: int, index: int) -> None:
     """Fill `misses`. A point at which the model gives no number is very far off."""
     dynamics.evaluate(h.see, points, count, index, h.misses)
@@ -52,7 +52,7 @@ def compare(h: Hearing, heard: int, points: Floats, count: int, index: int) -> N
             miss[n] = gap if abs(gap) < _FAR else _FAR
 
 
-@kernel
+@routine
 def _whiten(h: Hearing, part: int, heard: int) -> float:
     """Put in `small[0]` what makes a part's draws standard, and return the log of its peak."""
     noise, m, inverse, root = h.noise[part], len(h.present), h.small[0], h.small[1]
@@ -85,7 +85,7 @@ def _whiten(h: Hearing, part: int, heard: int) -> float:
     return peak
 
 
-@kernel
+@routine
 def _half_heard(h: Hearing, part: int, count: int, logs: Floats) -> float:
     """One component of a Laplace pair is the sum of two Laplace variables."""
     own, m = h.noise[part, h.present[0]], len(h.present)
@@ -99,7 +99,7 @@ def _half_heard(h: Hearing, part: int, count: int, logs: Floats) -> float:
     return float(peak)
 
 
-@kernel
+@routine
 def weigh_part(h: Hearing, part: int, heard: int, count: int, logs: Floats) -> float:
     """Each point's log likelihood under one part, with its weight. It returns the most possible."""
     axes, m, unit = h.facts[part, AXES], len(h.present), h.rows[0]
@@ -119,7 +119,7 @@ def weigh_part(h: Hearing, part: int, heard: int, count: int, logs: Floats) -> f
     return float(peak)
 
 
-@kernel
+@routine
 def weigh(h: Hearing, heard: int, count: int, logs: Floats) -> float:
     """Each point's log likelihood. It returns the lowest of the parts' peaks."""
     lowest, own = math.inf, h.rows[1]
@@ -136,7 +136,7 @@ def weigh(h: Hearing, heard: int, count: int, logs: Floats) -> float:
     return lowest
 
 
-@kernel
+@routine
 def outlier(h: Hearing, logs: Floats, weights: Floats) -> float:
     """After `weigh`, the chance that the noise was not from its first part."""
     chance = 0.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bayesrx._arrays import Array, Floats
 from bayesrx._kernels import cloud, dynamics, elementary, lattice, likelihood, roots, updates
 from bayesrx._kernels.dynamics import Motion
-from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.jit import routine
 from bayesrx._kernels.lattice import Lattice
 from bayesrx._kernels.likelihood import Hearing
 
@@ -44,7 +44,7 @@ class Parts(NamedTuple):
     weights: Floats
 
 
-@kernel
+@routine
 def _place(r: Rule, belief: Floats) -> None:
     d = len(belief)
     for i in range(d):
@@ -55,7 +55,7 @@ def _place(r: Rule, belief: Floats) -> None:
             r.points[i, n] = belief[i, d] + total
 
 
-@kernel
+@routine
 def _fit(r: Rule, results: Floats, size: int) -> None:
     """Fill `fit` and `rest[0]`. It spoils `results`."""
     d, count = r.nodes.shape
@@ -82,7 +82,7 @@ def _fit(r: Rule, results: Floats, size: int) -> None:
             r.rest[0, i, j] = total
 
 
-@kernel
+@routine
 def _predict(m: Motion, r: Rule, belief: Floats, late: bool, h: float, index: int) -> None:
     (d, count), scale = r.nodes.shape, 0.0 if late else math.sqrt(h)
     _place(r, belief)
@@ -103,7 +103,7 @@ def _predict(m: Motion, r: Rule, belief: Floats, late: bool, h: float, index: in
     roots.triangle(r.wide, d, 3 * d, belief)
 
 
-@kernel
+@routine
 def _tidy(m: Motion, widest_angle: float, belief: Floats) -> None:
     """Wrap angles, and start again if the belief has left the model's `limit`."""
     c, d, sound = m.settings[0], len(belief), True
@@ -122,7 +122,7 @@ def _tidy(m: Motion, widest_angle: float, belief: Floats) -> None:
             belief[i, j] = m.start[i, j]
 
 
-@kernel
+@routine
 def _listen(h: Hearing, heard: int, r: Rule, belief: Floats, index: int) -> None:
     """Fit the observation less the state's own."""
     count = r.nodes.shape[1]
@@ -134,7 +134,7 @@ def _listen(h: Hearing, heard: int, r: Rule, belief: Floats, index: int) -> None
     _fit(r, h.misses, heard)
 
 
-@kernel
+@routine
 def _update(h: Hearing, heard: int, part: int, r: Rule, belief: Floats, out: Floats) -> float:
     """Kalman's update on the fit, by a part's moments. It returns the log density."""
     d, noise, size = len(belief), h.noise[part], len(belief) + heard
@@ -163,7 +163,7 @@ def _update(h: Hearing, heard: int, part: int, r: Rule, belief: Floats, out: Flo
     return float(log)
 
 
-@kernel
+@routine
 def _find_directions(p: Parts, belief: Floats) -> None:
     k, d = p.reads.shape
     for a in range(k):
@@ -184,7 +184,7 @@ def _find_directions(p: Parts, belief: Floats) -> None:
             p.reach[i, a], p.reach[i, k] = cloud.dot(row, belief[i]), belief[i, d]
 
 
-@kernel
+@routine
 def _integrate(
     h: Hearing, heard: int, part: int, p: Parts, g: Lattice, side: int, r: Rule, belief: Floats,
     index: int,
@@ -221,7 +221,7 @@ def _integrate(
     roots.triangle(r.wide, d, d + k, out)
 
 
-@kernel
+@routine
 def _give(out: cloud.Outputs, n: int, belief: Floats) -> None:
     for i in range(out.mean.shape[1]):
         if len(out.mean):
@@ -232,7 +232,7 @@ def _give(out: cloud.Outputs, n: int, belief: Floats) -> None:
             out.cov[n, i, j] = roots.variance(belief, i, j)
 
 
-@kernel
+@routine
 def run(
     settings: Array, m: Motion, h: Hearing, r: Rule, p: Parts, g: Lattice, belief: Floats,
     sums: Floats, first: int, samples: Floats, gaps: Floats, out: cloud.Outputs,

@@ -19,7 +19,7 @@ class Model(Config, ABC):
 
     def as_given(self) -> dict[str, Any]:
         """Its settings, without the defaults."""
-        return self.model_dump(exclude_unset=True)
+        return {"type": self.type} | self.model_dump(exclude_unset=True)
 
     @property
     @abstractmethod

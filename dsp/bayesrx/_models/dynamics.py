@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from bayesrx._arrays import Floats
+import numpy as np
+
+from bayesrx._arrays import Array, Floats
 from bayesrx._kernels.dynamics import COS
 from bayesrx._models.base import Model
 from bayesrx._models.noise import Mixture
@@ -22,9 +24,8 @@ class Term(NamedTuple):
 Rule = list[Term] | Callable[..., Any]
 
 
-def terms_of(matrix: Floats) -> list[Term]:
-    rows, columns = matrix.nonzero()
-    return [Term(i, matrix[i, j], (j,)) for i, j in zip(rows, columns, strict=True)]
+def terms_of(matrix: Array) -> list[Term]:
+    return [Term(i, matrix[i, j], (j,)) for i, j in np.argwhere(matrix).tolist()]
 
 
 def degree(rule: Rule) -> int | None:

@@ -99,7 +99,7 @@ def _widened(noise: Mixture, variances: list[float]) -> Mixture:
 class PolynomialFamily(Stepped):
     """The unknown parameters follow the states, in the order in which they are first used."""
 
-    observation: Polynomials = [[Monomial(powers=[1])]]
+    observation: Polynomials = Field([[Monomial(powers=[1])]])
     """A sum of terms for each number that is observed. By default, the first state."""
     x0: Vector
     """The state's mean, one step before the first observation."""

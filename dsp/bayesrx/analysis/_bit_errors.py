@@ -65,7 +65,7 @@ def bit_error_bound(
 
 def _densities(keying: Keying, cells: int) -> Iterator[Floats]:
     """The real receiver's density of the state after each sample."""
-    core = Csk(keying.config.model_copy(update={"grid": cells}), Stream(1.0, ("state",), 0))
+    core = Csk(keying.config.model_copy(update={"grid": cells}), Stream(1.0, ("state",), real=True))
     for sample in np.array(keying.samples)[:, None]:
         core.process(sample)
         yield core.density[0] + core.density[1]

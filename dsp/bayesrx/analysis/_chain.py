@@ -19,8 +19,9 @@ class Step(NamedTuple):
 
 def checked_chain(transition: Any, likelihoods: ArrayLike | None) -> tuple[Any, Floats]:
     """A `Step`'s `move`, and a row of likelihoods for each step."""
+    matrix: Any = transition
     if sparse.issparse(transition):
-        matrix: Any = sparse.csr_array(transition)
+        matrix = sparse.csr_array(matrix)
         weights("transition.data", matrix.data)
     else:
         matrix = weights("transition", transition, 2)

@@ -62,7 +62,7 @@ def project_diffusion(
         change = -np.diff(np.r_[0.0, up * q[:-1] - down * q[1:], 0.0])
         white, whiten = whitened(basis, q)
         pull = white @ change
-        # The exact flow never widens a total variation, so the error is at most all that is cut off.
+        # The exact flow never widens a total variation, so the error is at most what is cut off.
         return np.append(pull @ whiten, np.abs(change - q * (pull @ white)).sum())
 
     start = by_kullback_leibler(p, basis)

@@ -45,4 +45,4 @@ def between_logs(log_p: Floats, log_q: Floats, metric: Metric) -> Floats:
                 found = np.nanmax(ratio, axis=-1) - np.nanmin(ratio, axis=-1)
             else:
                 found = np.maximum(np.nansum(np.exp(log_p) * ratio, axis=-1), 0.0)
-    return found
+    return np.asarray(found)[()]

@@ -63,7 +63,7 @@ def _mixing(transition: Any) -> tuple[float, float]:
     if ((sources > 0) & (sources < len(sources))).any():
         return 1.0, math.inf
     reached = transition[:, np.flatnonzero(sources)]
-    logs = np.log(reached.toarray() if sparse.issparse(reached) else reached)
+    logs = np.log(reached.toarray() if sparse.issparse(transition) else reached)
     diameter = 0.0
     for i, row in enumerate(logs):
         diameter = max(diameter, np.ptp(logs[i:] - row, axis=1).max())

@@ -39,9 +39,9 @@ def masses(field: str, values: ArrayLike, axes: int | None = None) -> Floats:
     array = weights(field, values, axes)
     peak = array.max(axis=-1, keepdims=True)
     require(field, array, peak[..., 0] > 0, "some cell must be above 0")
-    array = array / peak  # so that the sum cannot overflow
-    array /= array.sum(axis=-1, keepdims=True)
-    return array
+    scaled: Floats = array / peak  # so that the sum cannot overflow
+    scaled /= scaled.sum(axis=-1, keepdims=True)
+    return scaled
 
 
 def logarithm(values: Floats) -> Floats:

@@ -29,7 +29,7 @@ def measured_exponent(config: FilterConfig, samples: ArrayLike | None, sample_ra
         rule = "two runs of a random filter never meet, so give one that draws no particles"
         raise ConfigError("kind", config.kind, rule)
     if samples is None:
-        model = config.model.model_dump(exclude_unset=True) | {"type": config.model.type}
+        model = config.model.as_given()
         source = {"kind": config.kind, "model": model, "sample_rate": sample_rate, "seed": 0}
         samples = simulate.create(source).read(_SIMULATED)[0]
         if not (np.abs(samples) <= LARGEST_SAMPLE).all():
