@@ -20,9 +20,12 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# `particles` asks for NumPy 1, but what we measure of it runs on NumPy 2.
 bench: install $(INSTALLED)-bench
+	$(PIP) install --quiet --no-deps particles==0.4
 	$(BIN)/python benchmarks/receivers.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/filters.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/service.py
 
 tables: install
@@ -40,7 +43,7 @@ install: $(INSTALLED) $(KERNELS)
 
 # Pin whatever is installed now.
 constraints:
-	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
+	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools --exclude particles > constraints.txt
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: try make PYTHON=python3.11')"

@@ -71,6 +71,9 @@ class SampleCost:
         if reply > limits.max_reply_bytes:
             said = f"{count:,} samples would make a reply of {reply:,.0f} bytes, so send fewer"
             raise over_limit(limits, "max_reply_bytes", said, field)
+        self.check_work(limits, count, f"{count:,} samples are", field)
+
+    def check_work(self, limits: Limits, count: int, what: str, field: str) -> None:
         if count * self.seconds > limits.max_work_seconds:
-            said = f"{count:,} samples are about {count * self.seconds:,.3g} seconds of work"
-            raise over_limit(limits, "max_work_seconds", f"{said}, so send fewer", field)
+            said = f"{what} about {count * self.seconds:,.3g} seconds of work, so send fewer"
+            raise over_limit(limits, "max_work_seconds", said, field)

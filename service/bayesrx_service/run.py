@@ -1,6 +1,7 @@
 """A session's receiver while it is in memory, from one checkpoint on. It knows of no store."""
 
 import asyncio
+import math
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -9,6 +10,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import bayesrx
 from bayesrx._receiver import demand
@@ -104,6 +106,13 @@ class Run:
         self.sample_cost = SampleCost.of(receiver, max(each.seconds_per_sample for each in needs))
         self._smooth = not self._retunes and needs[0].step_seconds < _LONG_STEP
         self._costs = {True: Cost(), False: Cost()}  # for binary replies, and for text
+
+    def effort(self, times: ArrayLike, count: int) -> int:
+        """How many usual samples are as much work as these. Bad times are refused later."""
+        try:
+            return math.ceil(self._receiver._core.effort(self._receiver._check_times(times, count)))
+        except bayesrx.ConfigError:
+            return count
 
     async def answer(
         self,

@@ -179,6 +179,9 @@ class Session:
             raise over_limit(limits, "max_gap", said, "count")
         count = message.gap if message.samples is None else len(message.samples)
         run.sample_cost.check(limits, count, False, "count" if message.gap else "samples")
+        if count and message.times is not None and run.takes_times:
+            count = run.effort(message.times, count)
+            run.sample_cost.check_work(limits, count, "samples at these times are", "t")
         units = None if message.flush else count
         reply = await self._answer(run, lambda: message, units, False, arrived, len(text))
         if writer and message.gap:  # the rest of a cut-off sample was lost in it

@@ -17,7 +17,9 @@ CASES = {
     "ekf": on(PHASE | {"order": 2, "process_noise": 1e-4}, "ekf"),
     "ukf": on(LORENZ, "ukf", [{"model": {"max_step": 0.02}}]),
     "projection": on(HENON, "projection"),
-    "grid": on(PHASE, "grid", [{"size": 40}, {"range": [-3.2, 3.2]}, {"metric": "hilbert"}], size=32),
+    "grid": on(
+        PHASE, "grid", [{"size": 40}, {"range": [-3.2, 3.2]}, {"metric": "hilbert"}], size=32
+    ),
     "grid-plane": on(HENON, "grid", [{"range": [[-2, 2], [-2, 2]]}], count=160, size=16),
     "particle": on(HENON, "particle", [{"particles": 21}, *VARIANTS, {"seed": 4}], particles=50),
     "particle-flow": on(LORENZ, "particle", [{"rescue": False}], particles=30),

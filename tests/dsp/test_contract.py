@@ -14,6 +14,7 @@ from signals import assert_same, join, receive
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 WILD = [np.nan, np.inf, -np.inf, 1e30, -1e30]
+OUTPUTS = {each["kind"]: list(each["outputs"]) for each in bayesrx.describe()}
 
 
 @functools.cache
@@ -24,7 +25,7 @@ def clean_signal(case):
 
 
 def every_output(case):
-    return next(list(k["outputs"]) for k in bayesrx.describe() if k["kind"] == case.config["kind"])
+    return OUTPUTS[case.config["kind"]]
 
 
 def start(case):
@@ -49,7 +50,7 @@ def assert_whole(rx, rows, count):
 
 
 def test_every_kind_has_a_case():
-    assert {k["kind"] for k in bayesrx.describe()} == {c.config["kind"] for c in CASES.values()}
+    assert OUTPUTS.keys() == {c.config["kind"] for c in CASES.values()}
 
 
 @every_case

@@ -20,6 +20,10 @@ def test_exports():
         "create", "restore", "describe", "warm_up", "simulate", "analysis",
         "Receiver", "ConfigError", "PllConfig", "FmConfig", "CskConfig", "ChannelConfig",
     }  # fmt: skip
+    assert set(bayesrx.analysis.__all__) == {
+        "bound", "forecast", "fit", "smooth", "phase_error", "PhaseError", "distance", "project",
+        "project_diffusion", "lyapunov_exponent", "error_bound", "bit_error_bound",
+    }  # fmt: skip
     assert set(bayesrx.simulate.__all__) == {"create", "Simulator"}
     assert set(bayesrx_protocol.__all__) == {"decode_reply", "ProtocolError"}
     assert set(bayesrx_client.__all__) == {

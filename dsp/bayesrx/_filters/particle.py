@@ -19,7 +19,8 @@ from bayesrx._filters.lowering import dynamics_of, rooted, steps_in
 from bayesrx._kernels import bootstrap as kernel
 from bayesrx._kernels import cloud, particles
 from bayesrx._models.base import Model
-from bayesrx._models.dynamics import Additive
+from bayesrx._models.dynamics import Additive, Dynamics
+from bayesrx._models.polynomial import Stepped
 
 
 class ParticleConfig(RandomConfig):
@@ -35,7 +36,7 @@ class ParticleConfig(RandomConfig):
     children: int | None = Field(None, ge=2, le=1_000)
     """For `evolutionary`, how many each particle has. By default, 4."""
     jitter: float | None = Field(None, ge=0, le=1)
-    """Noise to part copies, as a share of their spread. By default 0, or 0.1 for parameters."""
+    """Noise to part copies, as a share of their spread. By default only if the model has little."""
     rescue: bool = True
     """Whether to act when no particle explains an observation."""
 
@@ -56,6 +57,12 @@ def _counts(config: ParticleConfig) -> tuple[int, int]:
     )
 
 
+def _usual_jitter(model: Model, found: Dynamics) -> float:
+    """With next to no process noise, copies stay together, and chaos soon leaves them behind."""
+    quiet = (np.diag(found.process.cov) < 1e-3 * np.diag(found.start_cov)).any()
+    return 0.15 * (isinstance(model, Stepped) and bool(found.parameters or quiet))
+
+
 class Particle(General[ParticleConfig]):
     config_type = ParticleConfig
     outputs: ClassVar = Filter.outputs | ESS | general.DENSITY
@@ -71,7 +78,7 @@ class Particle(General[ParticleConfig]):
         self._settings = record(kernel.SETTINGS)
         c = self._settings[0]
         c["children"], c["ceiling"] = children, self._ceiling
-        c["jitter"] = 0.1 * bool(found.parameters) if config.jitter is None else config.jitter
+        c["jitter"] = _usual_jitter(config.model, found) if config.jitter is None else config.jitter
         c["rescue"] = config.rescue and not memory
         # Under a Laplace tail no observation is impossible.
         c["widest"] = 0 if found.noise.laplace_axes else 1e30 if found.is_linear else 1

@@ -185,13 +185,37 @@ def _find_directions(p: Parts, belief: Floats) -> None:
 
 
 @routine
+def _keep_one_turn(angle: Floats, mean: float, g: Lattice) -> float:
+    """A sharp likelihood has a peak in every turn, and their average would be at none of them.
+
+    This drops all but the nearest, and returns the log of how much mass that loses.
+    """
+    best, edge, centre = likelihood.NEVER, likelihood.NEVER, mean
+    for n in range(len(angle)):
+        if abs(angle[n] - mean) <= math.pi and g.logs[n] > best:
+            best, centre = g.logs[n], angle[n]
+    for n in range(len(angle)):
+        if abs(angle[n] - centre) > math.pi - 0.3 and abs(angle[n] - centre) < math.pi + 0.3:
+            edge = max(edge, g.logs[n])
+        g.joint[n] = g.prior[n] + g.logs[n]
+    if not likelihood.NEVER < edge < best - 5:
+        return 0.0
+    before = cloud.normalise(g.joint, g.weights)
+    for n in range(len(angle)):
+        if abs(angle[n] - centre) > math.pi:
+            g.logs[n] = edge
+            g.joint[n] = g.prior[n] + edge
+    return min(before - cloud.normalise(g.joint, g.weights), math.log(2))
+
+
+@routine
 def _integrate(
     h: Hearing, heard: int, part: int, p: Parts, g: Lattice, side: int, r: Rule, belief: Floats,
-    index: int,
+    angles: Array, index: int,
 ) -> None:  # fmt: skip
     """Replace a part's linear update by the exact mean and covariance, if they can be found."""
     (k, d), count, status, log = p.reads.shape, len(g.prior), lattice.CLOSER, 0.0
-    p.frame[:] = 0.0
+    p.frame[:], lost = 0.0, 0.0
     for a in range(k):
         p.frame[a, a] = 14 / side
     for attempt in range(lattice.MOST_ROUNDS):
@@ -203,13 +227,16 @@ def _integrate(
         lattice.place(p.reach, p.places, p.origin, p.points)
         likelihood.compare(h, heard, p.points, count, index)
         likelihood.weigh_part(h, part, heard, count, g.logs)
+        for i in range(d):
+            if angles[i]:
+                lost += _keep_one_turn(p.points[i], belief[i, d], g)
         status, log = lattice.focus(g, p.frame, side, top, attempt == lattice.MOST_ROUNDS - 1)
         if status != lattice.CLOSER:
             break
     if status != lattice.RESOLVED:
         return
     lattice.compose(p.frame, g.small[1])
-    out, p.weights[part - 1] = p.beliefs[part - 1], log
+    out, p.weights[part - 1] = p.beliefs[part - 1], log + lost
     for i in range(d):
         out[i, d] = belief[i, d]
         for c in range(d + k):
@@ -259,7 +286,7 @@ def run(
             for part in range(1, parts + 1):
                 if p.integrated[part - 1]:
                     _find_directions(p, belief)
-                    _integrate(h, heard, part, p, g, int(c.side), r, belief, first + n)
+                    _integrate(h, heard, part, p, g, int(c.side), r, belief, m.angles, first + n)
             if apart:
                 mixed = updates.normalise(p.weights)
                 log, outlier = mixed if c.by_part else log, 1 - p.weights[0]

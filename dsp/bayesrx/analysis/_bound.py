@@ -14,7 +14,8 @@ from bayesrx._config import ConfigError
 from bayesrx._filters import riccati
 from bayesrx._filters.base import FilterConfig
 from bayesrx._filters.linear import system_of
-from bayesrx._models.linear import System
+from bayesrx._models.linear import LinearFamily, System
+from bayesrx._models.phase import PhaseModel
 from bayesrx._receiver import create
 from bayesrx._receivers.pll.core import PllConfig
 from bayesrx.analysis._subject import Subject, checked, linearised
@@ -45,4 +46,9 @@ def bound(config: Subject, sample_rate: float = 1.0, steps: int | None = None) -
 
 def system_for(config: FilterConfig | PllConfig, sample_rate: float) -> System:
     model = linearised(config) if isinstance(config, PllConfig) else config.model
+    if isinstance(model, PhaseModel):
+        return model.linearised()
+    if not isinstance(model, LinearFamily):
+        rule = "a bound is known only for `linear`, `kinematic` and `phase`; simulate it instead"
+        raise ConfigError("model.type", model.type, rule)
     return system_of(model, sample_rate)

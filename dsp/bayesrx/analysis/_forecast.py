@@ -10,16 +10,20 @@ from bayesrx._arrays import Floats
 from bayesrx._config import ConfigError
 from bayesrx._filters import riccati
 from bayesrx._filters.base import FilterConfig
-from bayesrx._models.linear import System
+from bayesrx._filters.general import General
+from bayesrx._models.linear import LinearFamily, System
 from bayesrx._receiver import create
 from bayesrx._receivers.pll.core import PllConfig
-from bayesrx._registry import able_to_serve
+from bayesrx._registry import FILTERS, able_to_serve
 from bayesrx.analysis._bound import bound, system_for
 from bayesrx.analysis._loop import phase_error
 from bayesrx.analysis._subject import Subject, checked
 
 _RUN = 20_000  # samples; a longer run of integrated noise would outgrow its digits
 _ENOUGH = 1e12  # times the error: how far a state may grow before a run is begun again
+_LINEAR = ("kalman", "alpha_beta", "ekf", "ukf")
+_EXACT_IF_GAUSSIAN = ("masreliez", "moment", "projection")
+_COSTLY = ("grid", "particle")  # measured only if asked about, and on a twentieth of the samples
 
 
 def forecast(config: Subject, sample_rate: float = 1.0, samples: int = 400_000) -> dict[str, Any]:
@@ -39,32 +43,30 @@ def forecast(config: Subject, sample_rate: float = 1.0, samples: int = 400_000) 
     linear = riccati.settled(
         system.transition, system.observation, system.process.cov, system.noise.cov
     )
-    errors = {"kalman": least if linear is None else np.diag(linear[1])}
+    plain, errors = least if linear is None else np.diag(linear[1]), {}
     settling = 0 if linear is None else _settling(system, linear[0])
-    for name, settings in _rivals(subject, system).items():
+    for name, settings in _rivals(subject).items():
         with suppress(ConfigError):  # a filter's own settings may not suit the model
             create(settings, sample_rate)
-            same = system.is_gaussian or name == "alpha_beta"
-            same = same and name not in ("pce", "alpha_beta, as given")
-            errors[name] = (
-                errors["kalman"]
-                if same or not errors["kalman"].any()
-                else _measured(settings, sample_rate, samples, settling, errors["kalman"])
-            )
+            same = name in _LINEAR or (system.is_gaussian and name in _EXACT_IF_GAUSSIAN)
+            if (same and isinstance(subject.model, LinearFamily)) or not plain.any():
+                errors[name] = plain
+            else:
+                count = max(samples // 20, 1_000) if name in _COSTLY else samples
+                errors[name] = _measured(settings, sample_rate, count, settling, plain)
     return {"bound": least.tolist(), "errors": {name: e.tolist() for name, e in errors.items()}}
 
 
-def _rivals(subject: FilterConfig, system: System) -> dict[str, dict[str, Any]]:
-    given = subject.model_dump()
-    rivals = {
-        kind: {"kind": kind, "model": given["model"]} for kind in able_to_serve(subject.model)
-    }
-    if given.get("alpha"):
-        rivals["alpha_beta, as given"] = given
-    elif subject.kind in rivals:
-        rivals[subject.kind] = given
-    del rivals["kalman"]
-    return rivals
+def _rivals(subject: FilterConfig) -> dict[str, dict[str, Any]]:
+    """The filters that are made for such a model, and the one that was asked about."""
+    given, linear = subject.model_dump(), isinstance(subject.model, LinearFamily)
+    kinds = [
+        kind
+        for kind in able_to_serve(subject.model)
+        if kind not in _COSTLY and not (linear and issubclass(FILTERS[kind], General))
+    ]
+    rivals = {kind: {"kind": kind, "model": given["model"]} for kind in kinds}
+    return rivals | {"alpha_beta, as given" if given.get("alpha") else subject.kind: given}
 
 
 def _settling(system: System, gain: Floats) -> int:
@@ -85,6 +87,8 @@ def _measured(
         end = len(sane) if sane.all() else int(sane.argmin())
         states = create(config, sample_rate, ["state"]).process(observed[:end])["state"]
         misses = (states - truth["state"][:end])[settling:]
+        if config["model"]["type"] == "phase":
+            misses[:, 0] = (misses[:, 0] + np.pi) % (2 * np.pi) - np.pi
         total, count, seed = total + (misses**2).sum(axis=0), count + len(misses), seed + 1
     return total / count if count else total * np.nan
 

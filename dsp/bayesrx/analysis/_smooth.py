@@ -23,7 +23,7 @@ def smooth(
 
     `config` is a model, or a `kalman` on one.
     """
-    receiver = create(as_config(config), sample_rate, outputs)
+    receiver = create(as_config(config, "kalman"), sample_rate, outputs)
     if not isinstance(core := receiver._core, Kalman):
         raise ConfigError("kind", receiver.config.kind, "only `kalman` smooths")
     block = as_samples(samples, receiver.width, takes_complex=False)

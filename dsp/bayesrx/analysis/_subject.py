@@ -15,10 +15,15 @@ from bayesrx._receivers.pll.core import PllConfig
 Subject = Mapping[str, Any] | ReceiverConfig
 
 
-def as_config(subject: Subject, kind: str = "kalman") -> dict[str, Any]:
-    """A model alone gets a filter of this kind."""
+def as_config(subject: Subject, kind: str | None = None) -> dict[str, Any]:
+    """A model alone gets a filter of this kind, or else `kalman` if it is linear, or `ukf`."""
     settings = subject.model_dump() if isinstance(subject, ReceiverConfig) else dict(subject)
-    return {"kind": kind} | (settings if {"kind", "model"} & set(settings) else {"model": settings})
+    settings = settings if {"kind", "model"} & set(settings) else {"model": settings}
+    if kind is None:
+        model = settings.get("model")
+        form = model.get("type", "linear") if isinstance(model, Mapping) else "linear"
+        kind = "kalman" if form in ("linear", "kinematic") else "ukf"
+    return {"kind": kind} | settings
 
 
 def checked(subject: Subject, sample_rate: float) -> FilterConfig | PllConfig:
