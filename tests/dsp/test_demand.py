@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bayesrx
+from autoregression import MODEL
 from bayesrx import _chaos
 from bayesrx._demand import BLOCK
 from bayesrx._filters import pce
@@ -36,6 +37,11 @@ CONFIGS = {
     "kalman-lag": ({"kind": "kalman", "model": PLANE, "lag": 300}, 1),
     "masreliez": ({"kind": "masreliez", "model": PLANE}, 1),
     "pce": ({"kind": "pce", "model": SCALAR}, 1),
+    "ukf": ({"kind": "ukf", "model": {"type": "lorenz"}}, 50),
+    "projection": ({"kind": "projection", "model": SCALAR}, 1),
+    "grid": ({"kind": "grid", "model": {"type": "henon"}, "size": 200}, 1),
+    "particle": ({"kind": "particle", "model": PLANE, "particles": 50_000}, 1),
+    "acm_pf": ({"kind": "acm_pf", "model": MODEL, "particles": 10_000}, 1),
     "huber": ({"kind": "huber"}, 1),
     "csk": ({"kind": "csk"}, 1),
     "csk-fine": ({"kind": "csk", "grid": 16_384}, 1),
@@ -81,7 +87,8 @@ def measure(config, rate, samples):
 @pytest.mark.parametrize(("config", "rate"), CONFIGS.values(), ids=CONFIGS)
 def test_memory_is_an_upper_bound_and_a_near_one(traced, config, rate):
     wanted = demand(config, rate)
-    samples = 1 + noise(BLOCK if config.get("grid", 0) < 1_000 else 100, 0.5)
+    slow = config.get("grid", 0) >= 1_000 or {"size", "particles"} & set(config)
+    samples = 1 + noise(100 if slow else BLOCK, 0.5)
     signals = [samples.real, samples]
     if (rx := bayesrx.create(config, rate)).signal:
         signals = [np.repeat(samples.real[:, None], rx.width, axis=1)]

@@ -85,15 +85,15 @@ def cubic():
         ("grid", {}, 0.01),
         ("grid", {"range": [-6, 6]}, 0.01),
         ("grid", {"range": [-6, 6], "metric": "hilbert"}, 0.01),
-        ("particle", {"particles": 20_000}, 0.05),
-        ("particle", {"particles": 5_000, "variant": "evolutionary"}, 0.05),
+        ("particle", {"particles": 200_000}, 0.03),
+        ("particle", {"particles": 50_000, "variant": "evolutionary"}, 0.03),
     ],
 )
 def test_a_scalar_nonlinear_model_gives_a_fine_grids_answer(cubic, kind, settings, within):
     assert_near(run(kind, CUBIC, cubic[0], **settings), cubic[1], within)
 
 
-@pytest.mark.parametrize(("kind", "settings"), [("grid", {}), ("particle", {"particles": 20_000})])
+@pytest.mark.parametrize(("kind", "settings"), [("grid", {}), ("particle", {"particles": 200_000})])
 def test_the_density_is_the_exact_one(cubic, kind, settings):
     samples, _, at, masses = cubic
     out = run(kind, CUBIC, samples[:60], ["density", "density_at"], **settings)
@@ -104,7 +104,7 @@ def test_the_density_is_the_exact_one(cubic, kind, settings):
 
 
 def test_the_effective_sample_size_of_one_update():
-    """For a Gaussian prior of variance p, and y at its mean, it is √(r(r + 2p)) / (r + p) of all."""
+    """For a prior of variance p, and y at its mean, it is √(r(r + 2p)) / (r + p) of all."""
     ess = run("particle", linear(0, 4, 1), [0.0], ["ess"], particles=100_000)["ess"]
     assert ess[0] == pytest.approx(60_000, rel=0.02)
 

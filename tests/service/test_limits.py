@@ -81,6 +81,18 @@ def test_messages(strict):
     assert_names(strict.http.post(heavy + "/samples", content=bytes(2_000)).json(), "work-seconds")
 
 
+def test_far_apart_times_count_as_work(strict):
+    flow = {"kind": "particle", "model": {"type": "lorenz"}}
+    session = strict.http.post("/v1/sessions", json=request(flow, 50)).json()
+    with open_socket(strict.url, f"/v1/sessions/{session['id']}/stream") as socket:
+        read(socket)
+        error = ask(socket, {"samples": [1.0] * 100, "t": [9.0 * n for n in range(100)]})
+        assert_names(error, "work-seconds")
+        assert (
+            ask(socket, {"samples": [1.0] * 100, "t": [n / 50 for n in range(100)]})["index"] == 0
+        )
+
+
 def test_a_body_is_refused_before_it_is_sent(strict):
     with sockets.create_connection(("127.0.0.1", strict.port)) as raw:
         raw.sendall(b"POST /v1/sessions HTTP/1.1\r\nContent-Length: 99999999999\r\n\r\n")

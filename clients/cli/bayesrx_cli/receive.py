@@ -70,7 +70,9 @@ def receive(job: Job, service: Service | None) -> None:
         )
         with start(_choose_outputs(job, start)) as rx:
             if timed and not rx.takes_times:
-                raise ValueError("`--time-column` needs a model in continuous time: `kinematic`")
+                raise ValueError(
+                    "`--time-column` needs a model in continuous time, as `kinematic` is"
+                )
             own = {"time": np.empty(0)} if timed else {}
             rates = (
                 dict.fromkeys(own, rx.output_rates[next(iter(rx.output_rates))]) | rx.output_rates
@@ -87,7 +89,8 @@ def receive(job: Job, service: Service | None) -> None:
                     shown = rx.next_index
                 sink.write(own | rx.flush())
             if "model" in config and (verdict := rx.check()) and verdict["fits"] is False:
-                warnings.warn(f"{verdict['message']} See `bayesrx fit`.", stacklevel=1)
+                linear = config["model"].get("type", "linear") in ("linear", "kinematic")
+                warnings.warn(verdict["message"] + " See `bayesrx fit`." * linear, stacklevel=1)
 
 
 def _check(config: dict[str, Any], feed: Feed, timed: bool) -> None:
@@ -112,9 +115,8 @@ def _choose_outputs(job: Job, start: _Start) -> list[str]:
     sink = sink_for(job.out, list(rates))
     held = sink.holds(rates)
     if not held:
-        raise ValueError(
-            f"a WAV file holds `audio` or `baseband`; write {', '.join(rates)} to .npz or .csv"
-        )
+        rule = "a WAV file holds `audio`, `baseband` or a filter's `state`"
+        raise ValueError(f"{rule}; write {', '.join(rates)} to .npz or .csv")
     if left := ", ".join(name for name in rates if name not in held):
         if asked:
             raise ValueError(

@@ -51,11 +51,15 @@ class Sink(ABC):
 
 
 class WavSink(Sink):
-    """16-bit, which every player and decoder reads. A complex output is two channels."""
+    """16-bit, which every player and decoder reads. A complex output is two channels.
+
+    Of a filter's `state` it holds the first component.
+    """
 
     @staticmethod
     def holds(rates: dict[str, float]) -> list[str]:
-        return [name for name in rates if name in _SOUNDS][:1]
+        sounds = [name for name in rates if name in _SOUNDS]
+        return sounds[:1] or [name for name in list(rates)[:1] if name == "state"]
 
     def _begin(self) -> None:
         [(self._name, dtype)] = self._dtypes.items()
@@ -70,6 +74,7 @@ class WavSink(Sink):
 
     def _write(self, rows: Rows) -> None:
         values = rows[self._name]
+        values = values[:, 0] if values.ndim > 1 else values
         self._clipped += int((np.maximum(abs(values.real), abs(values.imag)) > 1).sum())
         self._size += self._stream.write(self._format.encode(values))
         self._stream.flush()
