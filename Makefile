@@ -28,8 +28,10 @@ bench: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/service.py
 
-tables: install
+tables: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/tables.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/experiments.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/choosing.py
 
 sensitivity: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/sensitivity.py

@@ -31,7 +31,9 @@ def with_filterpy(samples):
 
 def with_statsmodels(samples):
     """As it comes, which stops updating the covariance once that has settled."""
-    kf = CompiledFilter(1, 2, design=H, obs_cov=1, transition=F, selection=np.eye(2), state_cov=Q)
+    kf = CompiledFilter(
+        1, 2, design=H, obs_cov=[[1]], transition=F, selection=np.eye(2), state_cov=Q
+    )
     kf.bind(samples)
     kf.initialize_known(np.zeros(2), F @ F.T + Q)
     return kf._filter().filtered_state  # its compiled loop, without the slower Python around it

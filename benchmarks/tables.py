@@ -1,15 +1,12 @@
 """The papers' tables, made anew beside the printed ones. It rewrites them in docs/papers.md."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 
 import bayesrx
 from bayesrx import analysis
 from models import HUANG, WU_KUNDU, simulate
+from pages import rewrite, shown, table
 
-PAGE = Path(__file__).parents[1] / "docs" / "papers.md"
 COUNT = 2_000_000
 # Kalman's and Masreliez's mean square errors in each row, as printed; in V and VI, for both states.
 PRINTED = {
@@ -24,15 +21,6 @@ PRINTED = {
 }
 LOOPS = [(0.01, 0.01), (0.01, 0.1), (0.01, 1), (0.1, 0.1), (0.1, 0.5), (0.1, 1), (0.5, 0.05)]
 LOOPS += [(0.5, 0.2), (1, 0.05)]
-
-
-def shown(values):
-    return "/".join(f"{value:#.4g}" for value in np.ravel(values))
-
-
-def table(headings, rows):
-    lines = [headings, ["---"] * len(headings), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
 def errors(model, filters, count=COUNT):
@@ -109,14 +97,5 @@ def loops():
     return table(headings, rows)
 
 
-def main():
-    page = PAGE.read_text()
-    for make in (wu_and_kundu, outliers, loops):
-        print(made := make())
-        mark = f"<!-- {make.__name__} -->\n"
-        page = re.sub(rf"{mark}(\|.*\n)*", mark + made, page)
-    PAGE.write_text(page)
-
-
 if __name__ == "__main__":
-    main()
+    rewrite("papers.md", wu_and_kundu, outliers, loops)

@@ -1,13 +1,17 @@
 """The examples in the README and the docs run as written."""
 
 import ast
+import json
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import bayesrx
 
 ROOT = Path(__file__).parents[1]
 
@@ -49,6 +53,20 @@ def test_the_filters_page(url):
     [script] = blocks("docs/filters.md", "python")
     plain, robust = (float(line.split()[0]) for line in run_python(script, url))
     assert robust < plain / 5
+
+
+def test_the_nonlinear_page(url):
+    flow, functions = (
+        run_python(script, url)[0] for script in blocks("docs/nonlinear.md", "python")
+    )
+    assert float(flow.split()[0]) == pytest.approx(28, abs=0.2)
+    assert 15 < float(functions) < 28
+    [model], x = map(json.loads, blocks("docs/nonlinear.md", "json")), [0.4]
+    for _ in range(500):
+        x.append(3.8 * x[-1] * (1 - x[-1]))
+    samples = np.random.default_rng(0).normal(x, 1e-3**0.5)
+    out = bayesrx.create({"kind": "ukf", "model": model}).process(samples)
+    assert out["state"][-1, 1] == pytest.approx(3.8, abs=0.01)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/command.md"])

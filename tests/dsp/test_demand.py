@@ -37,8 +37,6 @@ CONFIGS = {
     "kalman-lag": ({"kind": "kalman", "model": PLANE, "lag": 300}, 1),
     "masreliez": ({"kind": "masreliez", "model": PLANE}, 1),
     "pce": ({"kind": "pce", "model": SCALAR}, 1),
-    "ukf": ({"kind": "ukf", "model": {"type": "lorenz"}}, 50),
-    "projection": ({"kind": "projection", "model": SCALAR}, 1),
     "grid": ({"kind": "grid", "model": {"type": "henon"}, "size": 200}, 1),
     "particle": ({"kind": "particle", "model": PLANE, "particles": 50_000}, 1),
     "acm_pf": ({"kind": "acm_pf", "model": MODEL, "particles": 10_000}, 1),

@@ -99,8 +99,9 @@ def test_the_density_is_the_exact_one(cubic, kind, settings):
     out = run(kind, CUBIC, samples[:60], ["density", "density_at"], **settings)
     for density, centres, mass in zip(*(v[:, 0] for v in out.values()), masses, strict=False):
         width = centres[1] - centres[0]
-        below = np.interp(centres + width / 2, at + (at[1] - at[0]) / 2, np.cumsum(mass))
-        assert np.abs(np.cumsum(density) * width - below).max() < 0.04
+        edges = np.r_[centres - width / 2, centres[-1] + width / 2]
+        below = np.interp(edges, at + (at[1] - at[0]) / 2, np.cumsum(mass))
+        assert np.abs(np.cumsum(density) * width - (below[1:] - below[0])).max() < 0.04
 
 
 def test_the_effective_sample_size_of_one_update():

@@ -22,3 +22,18 @@ def test_format_1(kind):
     assert rx.next_index == 12_345
     first, rows = rx.next_rows[name], rx.process(samples[12_345:])[name]
     assert np.mean((rows - truth[name][first : first + len(rows)]) ** 2) < most
+
+
+with np.load(FOLDER / "filters.1.npz") as archive:
+    FILTERS = dict(archive)
+
+
+@pytest.mark.parametrize("name", [key[:-5] for key in FILTERS if key.endswith(":blob")])
+def test_format_1_of_the_filters(name):
+    """Beside each snapshot are the next samples, and the rows that an unbroken run gave."""
+    blob, samples, state, var = (
+        FILTERS[f"{name}:{part}"] for part in ("blob", "samples", "state", "state_var")
+    )
+    rx = bayesrx.restore(blob.tobytes())
+    assert rx.next_index == 100
+    assert (np.abs(rx.process(samples)["state"] - state) <= 0.05 * np.sqrt(var)).all()

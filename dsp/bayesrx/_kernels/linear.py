@@ -82,13 +82,21 @@ def _gather(t: Tables, s: Scratch, samples: Floats, n: int) -> int:
 
 
 @kernel
+def _predict(t: Tables, s: Scratch, belief: Floats, part: int, out: Floats) -> None:
+    if len(belief) == 2:  # a constant size unrolls the loops
+        roots.predict(t.transition, belief, t.process[part], 2, s.wide, out)
+    else:
+        roots.predict(t.transition, belief, t.process[part], len(belief), s.wide, out)
+
+
+@kernel
 def _weigh_parts(
     c: Record, t: Tables, s: Scratch, belief: Floats, count: int
 ) -> tuple[float, float]:
     """Update by each pair of parts. It returns the log density, and the chance of an outlier."""
     d, pair, kinds = len(belief), 0, len(t.noise) - FIRST_PART
     for i in range(FIRST_PART, len(t.process)):
-        roots.predict(t.transition, belief, t.process[i], d, s.wide, s.beliefs[-1])
+        _predict(t, s, belief, i, s.beliefs[-1])
         for j in range(FIRST_PART, len(t.noise)):
             roots.copy(s.beliefs[-1], d, s.beliefs[pair])
             axes = int(t.process_facts[i, AXES]), int(t.noise_facts[j, AXES])
@@ -147,7 +155,7 @@ def _give(out: Outputs, n: int, belief: Floats, d: int, log: float, nis: float) 
 def _follow_bound(t: Tables, s: Scratch, beliefs: Floats, count: int, excess: Floats) -> None:
     """Run the bound's own recursion, and keep a running mean of each variance over it."""
     belief, ideal, d = beliefs[0], beliefs[1], beliefs.shape[1]
-    roots.predict(t.transition, ideal, t.process[IDEAL], d, s.wide, ideal)
+    _predict(t, s, ideal, IDEAL, ideal)
     for a in range(count):
         noise_var = max(s.rows[IDEAL, a, d + 3], 1e-100)
         roots.condition(ideal, s.rows[IDEAL, a], noise_var, d, s.work[0])
@@ -178,6 +186,7 @@ def run(
     another filter has made them, and this one is only to judge the observations.
     """
     c, belief, d = settings[0], beliefs[0], beliefs.shape[1]
+    tracker = d == 2 and c.update == KALMAN and not (c.bounded or len(out.outlier))
     for n in range(len(samples)):
         step = steps[n] if len(steps) else c.step
         if c.order and step != s.made_for[0]:
@@ -187,7 +196,11 @@ def run(
             smoother.link(t.transition, belief, t.process[MATCHED], s.wide, out.links[n])
         if count and (c.update >= MIXTURE or len(out.outlier)):
             mixed_log, outlier = _weigh_parts(c, t, s, belief, count)
-        roots.predict(t.transition, belief, t.process[MATCHED], d, s.wide, belief)
+        _predict(t, s, belief, MATCHED, belief)
+        if tracker and count == 1:  # the same steps as below, unrolled
+            log, nis = _kalman(c, s, belief, 1, 2, sums)
+            _give(out, n, belief, 2, log, nis)
+            continue
         if c.update == FIXED:
             roots.copy(belief, d, s.beliefs[-1])
         log, nis = _kalman(c, s, s.beliefs[-1] if c.update == FIXED else belief, count, d, sums)
