@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "—", "–"}
 _TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
 _NUMERAL = re.compile(r"[+-]?(?=.*\d)[\d.,' ]+(?:[eEdD][+-]?\d+)?")
 _GROUPED = {
     mark: re.compile(

@@ -234,7 +234,13 @@ def _first_sample(rows: list[list[str]]) -> int | None:
         readable = all(cells.is_numeral(c) or cells.number(c, ".") is not None for c in picked)
         return readable and len(row) >= min(map(_filled, body)) and (any(picked) or len(row) == 1)
 
-    return next((n for n, row in enumerate(rows) if is_sample(row)), None)
+    def is_spoiled(n: int) -> bool:
+        """A sample with a bad cell, which must be reported and not skipped as a second heading."""
+        numbers = sum(_is_data([cell]) for k, cell in enumerate(rows[n]) if k in numeric)
+        headed = any(_filled(row) >= _filled(rows[n]) and not _is_data(row) for row in rows[:n])
+        return headed and 2 * numbers >= len(numeric) and len(rows[n]) >= min(map(_filled, body))
+
+    return next((n for n, row in enumerate(rows) if is_sample(row) or is_spoiled(n)), None)
 
 
 def _heading(above: list[list[str]], count: int, picks: Picks) -> list[str]:
