@@ -12,7 +12,7 @@ demo: install
 
 test: install $(INSTALLED)-dev
 	$(BIN)/python -m bayesrx_cli.kernels
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)-dev
 	$(BIN)/ruff check .

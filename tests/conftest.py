@@ -17,6 +17,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no worker is left waiting for it."""
+    items.sort(key=lambda item: "bounds_checks_on" not in item.name)
+
+
 @pytest.fixture(scope="session")
 def recordings():
     folder = os.environ.get("BAYESRX_RECORDINGS")

@@ -100,10 +100,11 @@ def test_the_length_of_a_bit_may_change_when_no_output_counts_bits():
 def test_nothing_is_compiled_after_warming_up():
     """The service relies on this. It needs a process in which nothing else has run."""
     script = """
-        import sys, bayesrx, numpy as np
+        import contextlib, sys, bayesrx, numpy as np
         from numba.core.dispatcher import Dispatcher
         from dsp.test_contract import CASES, clean_signal, start
 
+        list(map(clean_signal, CASES.values()))
         bayesrx.warm_up()
         for name, module in list(sys.modules.items()):
             for each in vars(module).values() if name.startswith("bayesrx._kernels") else []:
@@ -118,6 +119,12 @@ def test_nothing_is_compiled_after_warming_up():
                 rx.skip(1), rx.skip(999), rx.retune(change)
                 rx = bayesrx.restore(rx.snapshot())
             rx.flush()
+        models = [case.config["model"] for case in CASES.values() if "model" in case.config]
+        for model in [*models, {"type": "hindmarsh_rose"}]:
+            for kind in bayesrx._registry.FILTERS:
+                with contextlib.suppress(bayesrx.ConfigError):
+                    rx = bayesrx.create({"kind": kind, "model": model}, 50)
+                    rx.process(np.ones((3, rx.width)), [1, 2, 3] if rx.takes_times else None)
     """
     command = [sys.executable, "-c", textwrap.dedent(script)]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)

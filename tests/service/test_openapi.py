@@ -16,10 +16,16 @@ def test_no_request_gives_a_500(serve, tmp_path, existing):
     line += ["--checks", "not_a_server_error", "--seed", "1", "--max-examples", "60"]
     line += ["--phases", "examples,coverage,fuzzing", "--generation-database", "none"]
     line += ["--suppress-health-check", "all"]
+    # Walking every bound of every model, under each filter in turn, would take many minutes.
+    settings = "".join(
+        f'[[operations]]\ninclude-name = "{name}"\nphases.coverage.enabled = false\n'
+        for name in ("POST /v1/sessions", "PATCH /v1/sessions/{id}")
+    )
     if existing:
         id = new_session(server.http, {"kind": "pll"}).rpartition("/")[2]
-        (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{id}"\n')
-        line += ["--exclude-method", "DELETE"]
+        settings += f'[parameters]\n"path.id" = "{id}"\n'
+        line += ["--exclude-method", "DELETE", "--exclude-name", "POST /v1/sessions"]
+    (tmp_path / "schemathesis.toml").write_text(settings)
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, env={"NO_PROXY": "*"})
     assert done.returncode == 0, done.stdout + done.stderr
     assert server.metric("bayesrx_errors_total") > 100

@@ -21,6 +21,8 @@ from bayesrx._models.base import Model
 from bayesrx._models.dynamics import Additive
 from bayesrx._models.values import Matrix
 
+_REHEARSAL = {"model": {"type": "phase", "process_noise": 1, "observation_noise": 1}, "size": 16}
+
 
 class GridConfig(FilterConfig):
     """The whole density of one or two states, as the mass in each cell of a grid."""
@@ -54,16 +56,15 @@ def _shape(config: GridConfig) -> tuple[int, int, int]:
 
 
 def _around_centre(values: Floats, d: int) -> Floats:
-    return np.vstack([np.zeros(d), values[np.indices((len(values),) * d).reshape(d, -1).T]])
+    places = values[np.indices((len(values),) * d).reshape(d, -1).T]
+    return np.ascontiguousarray(np.vstack([np.zeros(d), places]))
 
 
 class Grid(General[GridConfig]):
     config_type = GridConfig
     outputs: ClassVar = Filter.outputs | general.DENSITY
     saved = (*General.saved, "frame", "mass")
-    rehearsals = (
-        {"model": {"type": "phase", "process_noise": 1, "observation_noise": 1}, "size": 16},
-    )
+    rehearsals = (_REHEARSAL, _REHEARSAL | {"range": [-3, 3]})
 
     def __init__(self, config: GridConfig, stream: Stream) -> None:
         d, side, points = _shape(config)

@@ -173,7 +173,8 @@ def _with_jumps(smooth: _Candidate, record: _Record) -> _Candidate:
 def _refined(plain: _Candidate, robust: _Candidate, record: _Record, kind: str) -> _Candidate:
     """Try other outliers, and jumps in the state. Each stays only if it earns its penalty."""
     best, width = _cheapest(plain, robust), record.found.shape[1]
-    if best is not plain and width <= 2 and kind != "pce":
+    # Under a Laplace tail each sample of a burst pulls as hard as the first.
+    if best is not plain and width <= 2 and kind != "pce" and not record.has_bursts:
         laplace = shapes.with_outliers(plain.noise, "laplace", 1).at(robust.noise.numbers)
         best = _cheapest(best, record.best(replace(robust, noise=laplace)))
     if best is not plain and width == 1:
