@@ -1,6 +1,6 @@
 """The filters on a linear model beside filterpy and statsmodels, interleaved on one core."""
 
-import time
+from functools import partial
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
@@ -8,11 +8,11 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as CompiledFil
 
 import bayesrx
 from models import gaussian, laplace, linear, simulate
-from timing import use_one_core
+from timing import interleave, use_one_core
 
 F, H, Q = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.array([[1, 1.5], [1.5, 3]]) / 300
 PLAIN = linear(F, Q, 1.0, H, np.eye(2))
-COUNT, ROUNDS = 200_000, 7
+COUNT = 200_000
 
 
 def ours(kind, noise):
@@ -51,20 +51,14 @@ RUNS = {
 def main():
     use_one_core()
     samples, states = simulate(PLAIN, COUNT)
-    seconds, best = {name: [] for name in RUNS}, RUNS["kalman"](samples)
-    for _ in range(ROUNDS):
-        for name, run in RUNS.items():
-            began = time.perf_counter()
-            found = run(samples)
-            seconds[name].append((time.perf_counter() - began) / len(found))
-            if name.startswith("masreliez"):
-                assert np.var(found - states) < 1.1 * np.var(best - states)
-            else:
-                np.testing.assert_allclose(found, best[: len(found)], atol=1e-6)
-    for name, each in seconds.items():
-        low, middle, high = np.percentile(np.divide(each, seconds["kalman"]), [0, 50, 100])
-        ratio = f"{middle:.1f} × kalman ({low:.1f} to {high:.1f})"
-        print(f"{name:<30} {np.median(each) * 1e9:7.0f} ns a step, {ratio}")
+
+    def check(name, found, best):
+        if name.startswith("masreliez"):
+            assert np.var(found - states) < 1.1 * np.var(best - states)
+        else:
+            np.testing.assert_allclose(found, best, atol=1e-6)
+
+    interleave({name: partial(run, samples) for name, run in RUNS.items()}, check)
 
 
 if __name__ == "__main__":

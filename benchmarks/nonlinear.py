@@ -13,9 +13,8 @@ from particles import collectors, distributions, state_space_models
 import bayesrx
 import chaos
 import clicks
-from timing import use_one_core
+from timing import interleave, use_one_core
 
-ROUNDS = 7
 GROWTH = {"type": "functions", "x0": 0, "P0": 5, "process_noise": 10, "observation_noise": 1}
 
 
@@ -76,21 +75,13 @@ def ours(config, samples):
 
 def race(title, truth, **runs):
     """The first is ours. Every run must have about its error."""
-    seconds, best = {name: [] for name in runs}, next(iter(runs.values()))()
-    for _ in range(ROUNDS):
-        for name, run in runs.items():
-            began = time.perf_counter()
-            found = run()
-            seconds[name].append((time.perf_counter() - began) / len(found))
-            errors = [
-                np.var((each[: len(found)] - truth[: len(found)])[50:]) for each in (found, best)
-            ]
-            assert 0.8 < errors[0] / errors[1] < 1.25, (name, errors)
+
+    def check(name, found, best):
+        errors = [np.var((each - truth[: len(found)])[50:]) for each in (found, best)]
+        assert 0.8 < errors[0] / errors[1] < 1.25, (name, errors)
+
     print(title)
-    for name, each in seconds.items():
-        low, middle, high = np.percentile(np.divide(each, seconds["ours"]), [0, 50, 100])
-        ratio = f"{middle:.1f} × ours ({low:.1f} to {high:.1f})"
-        print(f"  {name:<12} {np.median(each) * 1e6:8.2f} µs a step, {ratio}")
+    interleave(runs, check)
 
 
 def bootstrap(title, model, peer):

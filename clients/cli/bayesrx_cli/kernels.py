@@ -9,41 +9,47 @@ from typing import Any
 from numba.core import event
 
 import bayesrx
+from bayesrx._registry import KINDS
 
 ONLY = "_BAYESRX_KINDS"  # lets `demo` spare its own server the kinds that it will not use
 _SECOND_HALF = ("ekf", "ukf", "projection", "particle", "grid")
 
 
-def _start_helper(kinds: list[str]) -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-c", "import bayesrx, sys; bayesrx.warm_up(sys.argv[1:])", *kinds]
-    quiet = subprocess.DEVNULL
-    return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+class _Helper(event.Listener):  # type: ignore[misc]
+    """Starts a process that compiles these kinds, once any kernel turns out not to be cached."""
+
+    def __init__(self, kinds: list[str]) -> None:
+        self._kinds = kinds
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def on_start(self, details: Any) -> None:
+        ours = details.data["dispatcher"].py_func.__module__.startswith("bayesrx._kernels")
+        if ours and self._kinds and not self.process and (os.cpu_count() or 1) > 1:
+            script, quiet = "import bayesrx, sys; bayesrx.warm_up(sys.argv[1:])", subprocess.DEVNULL
+            command = [sys.executable, "-c", script, *self._kinds]
+            self.process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+
+    def on_end(self, details: Any) -> None:
+        pass
 
 
 def ready() -> None:
-    kinds = os.environ.get(ONLY, "").split() or [each["kind"] for each in bayesrx.describe()]
+    kinds = os.environ.get(ONLY, "").split() or list(KINDS)
     later = [kind for kind in kinds if kind in _SECOND_HALF]
-    helpers: list[subprocess.Popen[bytes]] = []
+    helper = _Helper(later)
     notice = threading.Timer(4, print, ["Compiling the kernels, once."], {"file": sys.stderr})
     notice.daemon = True
-
-    def on_compiling(self: Any, details: Any) -> None:
-        ours = details.data["dispatcher"].py_func.__module__.startswith("bayesrx._kernels")
-        if ours and later and not helpers and (os.cpu_count() or 1) > 1:
-            helpers.append(_start_helper(later))
-
-    hooks = {"on_start": on_compiling, "on_end": lambda self, details: None}
     notice.start()
     try:
-        with event.install_listener("numba:compile", type("Cold", (event.Listener,), hooks)()):
+        with event.install_listener("numba:compile", helper):
             bayesrx.warm_up([kind for kind in kinds if kind not in later])
-        for helper in helpers:
-            helper.wait()
+        if helper.process:
+            helper.process.wait()
         bayesrx.warm_up(later)  # from the cache, unless the helper failed
     finally:
         notice.cancel()
-        for helper in helpers:
-            helper.kill()
+        if helper.process:
+            helper.process.kill()
 
 
 if __name__ == "__main__":

@@ -18,9 +18,8 @@ from bayesrx._receiver import create
 from bayesrx._registry import FILTERS
 from bayesrx.analysis import _noise_shapes as shapes
 from bayesrx.analysis._noise_shapes import Shape
-from bayesrx.analysis._subject import Subject, as_config
+from bayesrx.analysis._subject import LINEAR_KINDS, Subject, as_config
 
-_LINEAR = ("kalman", "alpha_beta", "ekf", "ukf")
 _LEAST = 20  # observations
 _UNCOUNTED = 3  # the first ones, which only place a start that was not known
 _BURST = range(3, 31)  # how many samples a burst of outliers may last
@@ -232,12 +231,14 @@ def fit(
     block = as_samples(samples, receiver.width, takes_complex=False)
     receiver.process(block, times)  # so that bad samples or times are refused as they always are
     record = _Record(block.real.astype(float), sample_rate, times)
-    if given["type"] == "kinematic" and kind not in _LINEAR:  # its state has no reason to return
+    if (
+        given["type"] == "kinematic" and kind not in LINEAR_KINDS
+    ):  # its state has no reason to return
         record.thin_bursts()
 
     plains = [_first_fit(model, record) for model in models]
     best = _cheapest(*plains)
-    if kind not in _LINEAR:
+    if kind not in LINEAR_KINDS:
         pairs = [(plain, _with_outliers(plain, record)) for plain in plains]
         best = _refined(*min(pairs, key=lambda pair: _cheapest(*pair).cost), record, kind)
     fitted = best.filled()

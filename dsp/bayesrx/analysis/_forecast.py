@@ -17,11 +17,10 @@ from bayesrx._receivers.pll.core import PllConfig
 from bayesrx._registry import FILTERS, able_to_serve
 from bayesrx.analysis._bound import bound, system_for
 from bayesrx.analysis._loop import phase_error
-from bayesrx.analysis._subject import Subject, checked
+from bayesrx.analysis._subject import LINEAR_KINDS, Subject, checked
 
 _RUN = 20_000  # samples; a longer run of integrated noise would outgrow its digits
 _ENOUGH = 1e12  # times the error: how far a state may grow before a run is begun again
-_LINEAR = ("kalman", "alpha_beta", "ekf", "ukf")
 _EXACT_IF_GAUSSIAN = ("masreliez", "moment", "projection")
 _COSTLY = ("grid", "particle")  # measured only if asked about, and on a twentieth of the samples
 
@@ -48,7 +47,7 @@ def forecast(config: Subject, sample_rate: float = 1.0, samples: int = 400_000) 
     for name, settings in _rivals(subject).items():
         with suppress(ConfigError):  # a filter's own settings may not suit the model
             create(settings, sample_rate)
-            same = name in _LINEAR or (system.is_gaussian and name in _EXACT_IF_GAUSSIAN)
+            same = name in LINEAR_KINDS or (system.is_gaussian and name in _EXACT_IF_GAUSSIAN)
             if (same and isinstance(subject.model, LinearFamily)) or not plain.any():
                 errors[name] = plain
             else:

@@ -13,6 +13,7 @@ from bayesrx._receivers.pll import design
 from bayesrx._receivers.pll.core import PllConfig
 
 Subject = Mapping[str, Any] | ReceiverConfig
+LINEAR_KINDS = ("kalman", "alpha_beta", "ekf", "ukf")  # they use only a noise's mean and covariance
 
 
 def as_config(subject: Subject, kind: str | None = None) -> dict[str, Any]:
