@@ -198,7 +198,9 @@ def open_output(out: str) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def open_sink(out: str, rates: dict[str, float], dtypes: Dtypes) -> Iterator[Sink]:
+def open_sink(
+    out: str, rates: dict[str, float], dtypes: Dtypes, center_hz: float | None = None
+) -> Iterator[Sink]:
     """If the work fails or is interrupted after some rows, the file is finished with those."""
     failure: BaseException | None = None
     with open_output(out) as stream:

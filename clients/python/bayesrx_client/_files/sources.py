@@ -21,12 +21,16 @@ class Source:
     format: SampleFormat
     sample_rate: float | None
     samples: int | None  # roughly, for showing progress
-    blocks: Iterator[bytes]  # whole samples in `format`
+    blocks: Iterator[bytes | int]  # whole samples in `format`, or a count of lost ones
+    center_hz: float | None = None
 
 
 @contextmanager
 def open_source(
-    name: str, format: str | None = None, sample_rate: float | None = None
+    name: str,
+    format: str | None = None,
+    sample_rate: float | None = None,
+    channel: int | None = None,
 ) -> Iterator[Source]:
     """`format` and `sample_rate` supply or overrule what the source says."""
     path, label = Path(name), "standard input" if name == "-" else name
@@ -67,9 +71,15 @@ def _raw(start: bytes, stream: BinaryIO) -> Iterator[bytes]:
         yield data
 
 
-def whole_samples(blocks: Iterable[bytes], format: SampleFormat, label: str) -> Iterator[bytes]:
+def whole_samples(
+    blocks: Iterable[bytes | int], format: SampleFormat, label: str
+) -> Iterator[bytes | int]:
     spare, empty = b"", True
     for block in blocks:
+        if isinstance(block, int):
+            yield block + bool(spare)  # the sample that the gap cut is lost too
+            spare = b""
+            continue
         data = spare + block
         end = len(data) - len(data) % format.size
         spare = data[end:]
