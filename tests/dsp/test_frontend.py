@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from bayesrx._core import Stream
-from bayesrx._frontend.channel import Channel
+from bayesrx._frontend.channel import Channel, ChannelConfig
 from signals import db, noise
 
 
 def through(rate, samples):
-    channel = Channel(Stream(rate, ()), 5_000, (8_000, 10_400), Fraction(24_000, rate))
+    channel = Channel(
+        Stream(rate, ()), ChannelConfig(offset_hz=5_000), (8_000, 10_400), Fraction(24_000, rate)
+    )
     return channel, np.r_[channel.process(samples), channel.flush()]
 
 

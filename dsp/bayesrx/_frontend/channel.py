@@ -56,16 +56,17 @@ def _plan(
 class Channel(Stateful):
     """Gives complex baseband at `ratio` samples an input sample; real input keeps its amplitude.
 
-    `edges_hz` are where the passband ends and the stopband begins, either side of `offset_hz`.
+    `edges_hz` are where the passband ends and the stopband begins, either side of the offset.
+    The config's bandwidth is the caller's to turn into these.
     """
 
     saved = ("stages", "origin")
 
     def __init__(
-        self, stream: Stream, offset_hz: float, edges_hz: tuple[float, float], ratio: Fraction
+        self, stream: Stream, config: ChannelConfig, edges_hz: tuple[float, float], ratio: Fraction
     ) -> None:
         self.ratio, self._gain = ratio, 2.0 if stream.real else 1.0
-        self._word = round(-offset_hz / stream.sample_rate * _WHOLE_TURN) % _WHOLE_TURN
+        self._word = round(-config.offset_hz / stream.sample_rate * _WHOLE_TURN) % _WHOLE_TURN
         self.origin = np.zeros(1, np.uint64)  # the mixer's phase at sample 0
         steps = 2 * np.pi * self._word / _WHOLE_TURN * np.arange(fir.SPAN)
         self._table = np.array([np.cos(steps), np.sin(steps)], np.float32)
@@ -86,7 +87,9 @@ class Channel(Stateful):
             taken = made
 
     @staticmethod
-    def cost(sample_rate: float, edges_hz: tuple[float, float], ratio: Fraction) -> Cost:
+    def cost(
+        sample_rate: float, config: ChannelConfig, edges_hz: tuple[float, float], ratio: Fraction
+    ) -> Cost:
         cost = Cost(tables=8 * fir.SPAN, working=16 * BLOCK * (1 + float(ratio)))
         share = 1.0
         for stage_ratio, edges in _plan(sample_rate, edges_hz, ratio):

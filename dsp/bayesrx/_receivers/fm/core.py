@@ -81,7 +81,7 @@ class _Plan:
 
     def __init__(self, config: FmConfig, sample_rate: float) -> None:
         mode, channel = MODES[config.mode], config.channel or ChannelConfig()
-        self.mode, self.method, self.offset_hz = mode, _METHODS[config.method], channel.offset_hz
+        self.mode, self.method, self.channel = mode, _METHODS[config.method], channel
         self.deviation_hz = config.deviation_hz or mode.deviation_hz
         given = config.deemphasis_us
         self.deemphasis_us = mode.deemphasis_us if given is None else given
@@ -141,9 +141,9 @@ class Fm(Core[FmConfig]):
         mode, method, rate = plan.mode, plan.method, plan.rate
         self._input_rate = plan.input_rate
         self._demodulates = not _LEVEL_OUTPUTS.issuperset(stream.outputs)
-        self._rate, self._hop, self._offset_hz = rate, plan.hop, plan.offset_hz
+        self._rate, self._hop, self._offset_hz = rate, plan.hop, plan.channel.offset_hz
         self._scale = rate / (TURN * plan.deviation_hz)
-        self.channel = Channel(stream, plan.offset_hz, plan.edges_hz, plan.ratio)
+        self.channel = Channel(stream, plan.channel, plan.edges_hz, plan.ratio)
         self._cnr_per_snr = self.channel.noise_bandwidth_hz / plan.width
         self._squelch = 0.0
         if config.squelch_db is not None:
@@ -185,7 +185,8 @@ class Fm(Core[FmConfig]):
             step_seconds=1e-4 + whole_frame - method.step_seconds,
             flush_seconds=last_frames * whole_frame,
         )
-        cost = Channel.cost(stream.sample_rate, plan.edges_hz, plan.ratio) + frames + method + audio
+        cost = Channel.cost(stream.sample_rate, plan.channel, plan.edges_hz, plan.ratio)
+        cost += frames + method + audio
         if config.channel and config.channel.bandwidth_hz:
             return Demand.of(cost, "channel.bandwidth_hz")
         return Demand.of(cost, "deviation_hz" if config.deviation_hz else "sample_rate")

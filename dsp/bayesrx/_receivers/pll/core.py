@@ -66,7 +66,7 @@ class PllConfig(ReceiverConfig):
 class _FrontEnd(NamedTuple):
     """The arguments of the `Channel` before the loop."""
 
-    offset_hz: float
+    config: ChannelConfig
     edges_hz: tuple[float, float]
     ratio: Fraction
 
@@ -85,7 +85,7 @@ def _tune(config: PllConfig, stream: Stream) -> tuple[float, _FrontEnd | None]:
             rule = f"it must lie in the channel, {channel.offset_hz:g} ± {width / 2:g}"
             raise ConfigError("frequency_hz", start_hz, rule)
         ratio = Fraction(1, max(int(rate / (1.25 * width)), 1))
-        return start_hz, _FrontEnd(channel.offset_hz, (width / 2, SKIRT * width / 2), ratio)
+        return start_hz, _FrontEnd(channel, (width / 2, SKIRT * width / 2), ratio)
     if not stream.real:
         return start_hz, None
     # Keep one half of the spectrum, with edges sharp enough to stay clear of the carrier.
@@ -94,7 +94,8 @@ def _tune(config: PllConfig, stream: Stream) -> tuple[float, _FrontEnd | None]:
     while clear > 0 and margin > max(clear / 2, rate / 1024):
         margin /= 2
     edges = rate / 4 - margin, rate / 4 + margin
-    return start_hz, _FrontEnd(math.copysign(rate / 4, start_hz), edges, Fraction(1))
+    half = channel.model_copy(update={"offset_hz": math.copysign(rate / 4, start_hz)})
+    return start_hz, _FrontEnd(half, edges, Fraction(1))
 
 
 def _width(config: PllConfig, sample_rate: float, ratio: Fraction) -> tuple[float, float, float]:
@@ -133,7 +134,8 @@ class Pll(Core[PllConfig]):
         self.row = rows_before(stream.start, self._ratio)
 
         self._tables = design.harmonic_tables(_HARMONICS[config.modulation])
-        self._settings = self._kernel_settings(self._start_hz, front.offset_hz if front else 0.0)
+        mixer_hz = front.config.offset_hz if front else 0.0
+        self._settings = self._kernel_settings(self._start_hz, mixer_hz)
         self.loop = record(kernel.STATE)
         self.hop = np.full((2, kernel.LONGEST_HOP), -1.0)
         kernel.start(self._settings, self.loop)
@@ -152,7 +154,7 @@ class Pll(Core[PllConfig]):
         cost = design.cost(_HARMONICS[config.modulation])
         cost += Cost(working=16 * BLOCK * share, seconds_per_sample=8e-8 * share)
         if front:
-            cost += Channel.cost(stream.sample_rate, front.edges_hz, ratio)
+            cost += Channel.cost(stream.sample_rate, *front)
         if config.order > 1 or config.search_hz:
             cost += CarrierSearch.cost(least_information / 4, share)
         if config.channel and config.channel.bandwidth_hz:
