@@ -4,7 +4,8 @@ import json
 import math
 import shlex
 import sys
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 import bayesrx
 from bayesrx_cli.progress import progress
 from bayesrx_client._files import names
-from bayesrx_client._files.sinks import open_output, open_sink
-from bayesrx_protocol.formats import SampleFormat, sample_format
+from bayesrx_client._files.sinks import SIGMF_ENDINGS, open_output, open_sink
+from bayesrx_protocol.formats import Array, SampleFormat, sample_format
 
 _BLOCK = 1 << 16
 _HEADROOM = 4  # an integer's full scale, in r.m.s. values of the signal
@@ -42,20 +43,17 @@ def simulate(
 
     total = round(seconds * source.sample_rate)
     with ExitStack() as stack:
-        stream, advance = (
-            stack.enter_context(open_output(out)),
-            stack.enter_context(progress(total)),
-        )
+        write = stack.enter_context(_open_signal(out, chosen, source.sample_rate, trial))
+        advance = stack.enter_context(progress(total))
         dtypes = {name: np.dtype((rows.dtype, rows.shape[1:])) for name, rows in sent.items()}
         rates = bayesrx.create(source.receiver, source.sample_rate, dtypes).output_rates
         sink = stack.enter_context(open_sink(truth, rates, dtypes)) if truth else None
         for start in range(0, total, _BLOCK):
             samples, sent = source.read(min(_BLOCK, total - start))
-            stream.write(chosen.encode(samples * scale))
+            write(samples * scale)
             if sink:
                 sink.write(sent)
             advance(len(samples))
-        stream.flush()
     flags = ["--format", chosen.name, "--sample-rate", f"{source.sample_rate:.12g}"]
     command = [
         "bayesrx",
@@ -70,13 +68,32 @@ def simulate(
     print("To receive it:", shlex.join(command), file=sys.stderr)
 
 
+def _is_sigmf(out: str) -> bool:
+    return Path(out).suffix.lower() in SIGMF_ENDINGS
+
+
+@contextmanager
+def _open_signal(
+    out: str, format: SampleFormat, rate: float, trial: Array
+) -> Iterator[Callable[[Array], object]]:
+    if _is_sigmf(out):
+        dtypes = {"signal": np.dtype((trial.dtype, trial.shape[1:]))}
+        with open_sink(out, {"signal": rate}, dtypes, names.center_in(Path(out)), format) as sink:
+            yield lambda samples: sink.write({"signal": samples})
+    else:
+        with open_output(out) as stream:
+            yield lambda samples: stream.write(format.encode(samples))
+            stream.flush()
+
+
 def _format(out: str, format: str | None, is_complex: bool) -> SampleFormat:
     usual = "cf32_le" if is_complex else "rf32_le"
     ending = ".cf32" if is_complex else ".f32"
-    name = format or (usual if out == "-" else names.format_in(Path(out)))
-    if name is None or Path(out).suffix.lower() == ".wav":
+    name = format or (usual if out == "-" or _is_sigmf(out) else names.format_in(Path(out)))
+    if name is None or Path(out).suffix.lower() in (".wav", ".flac", ".ogg", ".npy"):
         raise ValueError(
-            f"`--out` is {out!r}; give the name of a raw file, such as signal_48k{ending}"
+            f"`--out` is {out!r}; give the name of a raw file, such as signal_48k{ending}, "
+            "or a SigMF one, such as signal.sigmf-data"
         )
     chosen = sample_format(name, "--format")
     if chosen.is_complex != is_complex:

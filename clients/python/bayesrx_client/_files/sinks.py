@@ -1,5 +1,7 @@
-"""Where rows go: a WAV, NPZ or CSV file, or standard output."""
+"""Where rows go: a WAV, NPZ, CSV or SigMF file, or standard output."""
 
+import hashlib
+import math
 import os
 import shutil
 import sys
@@ -9,13 +11,14 @@ import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from bayesrx_client._files import wav
-from bayesrx_protocol.formats import FORMATS, Array
+from bayesrx_client._files import sigmf_files, sigmf_writing, wav
+from bayesrx_protocol.formats import FORMATS, Array, SampleFormat
 
 Rows = dict[str, Array]
 Dtypes = dict[str, np.dtype[Any]]
@@ -23,11 +26,18 @@ Dtypes = dict[str, np.dtype[Any]]
 _SOUNDS = ("audio", "baseband")
 
 
+@dataclass(frozen=True)
+class _Target:
+    stream: IO[bytes]
+    path: Path | None  # a pipe has none
+    center_hz: float | None
+    format: SampleFormat | None
+
+
 class Sink(ABC):
-    def __init__(
-        self, stream: IO[bytes], rates: dict[str, float], dtypes: Dtypes, folder: Path | None
-    ) -> None:
-        self._stream, self._rates, self._dtypes, self._folder = stream, rates, dtypes, folder
+    def __init__(self, target: _Target, rates: dict[str, float], dtypes: Dtypes) -> None:
+        self._target, self._stream, self._rates, self._dtypes = target, target.stream, rates, dtypes
+        self._folder = target.path and target.path.resolve().parent
         self.has_rows = False
         self._begin()
 
@@ -39,6 +49,12 @@ class Sink(ABC):
     def write(self, rows: Rows) -> None:
         self._write(rows)
         self.has_rows = self.has_rows or any(map(len, rows.values()))
+
+    def _only_output(self) -> tuple[str, np.dtype[Any]]:
+        if len(self._dtypes) > 1:
+            names = " and ".join(self._dtypes)
+            raise ValueError(f"this kind of file cannot hold {names}; write to .npz or .csv")
+        return next(iter(self._dtypes.items()))
 
     @abstractmethod
     def _begin(self) -> None: ...
@@ -62,7 +78,7 @@ class WavSink(Sink):
         return sounds[:1] or [name for name in list(rates)[:1] if name == "state"]
 
     def _begin(self) -> None:
-        [(self._name, dtype)] = self._dtypes.items()
+        self._name, dtype = self._only_output()
         self._format = FORMATS["ci16_le" if dtype.kind == "c" else "ri16_le"]
         self._size = self._clipped = 0
         self._write_header(None)
@@ -161,7 +177,63 @@ class NpzSink(Sink):
                     shutil.copyfileobj(part, member)
 
 
+class SigmfSink(Sink):
+    """One output, as a pair of files or an archive. A vector's components are its channels."""
+
+    @staticmethod
+    def holds(rates: dict[str, float]) -> list[str]:
+        return [name for name in rates if name in _SOUNDS][:1] or list(rates)[:1]
+
+    def _begin(self) -> None:
+        self._name, dtype = self._only_output()
+        self._path = self._target.path or Path()
+        self._is_archive = self._path.suffix.lower() == sigmf_files.ARCHIVE
+        # SigMF's integers stand for fractions of full scale, so bits and counts go as floats.
+        exact = np.result_type(dtype.base, np.float32)
+        own = f"{'c' if exact.kind == 'c' else 'r'}f{np.finfo(exact).bits}_le"
+        self._format = self._target.format or FORMATS[own]
+        self._description = sigmf_writing.Description(
+            self._format.name,
+            float(self._rates[self._name]),
+            math.prod(dtype.shape),
+            self._target.center_hz if self._format.is_complex else None,
+            self._name,
+        )
+        self._hash, self._size = hashlib.sha512(), 0
+        if self._is_archive:
+            self._write_start()
+
+    def _metadata(self) -> bytes:
+        return self._description.metadata(self._hash.hexdigest())
+
+    def _write_start(self) -> None:
+        self._stream.write(
+            sigmf_writing.archive_start(self._path.stem, self._metadata(), self._size)
+        )
+
+    def _write(self, rows: Rows) -> None:
+        data = self._format.encode(rows[self._name])
+        self._hash.update(data)
+        self._size += self._stream.write(data)
+
+    def finish(self) -> None:
+        if self._is_archive:
+            self._stream.write(sigmf_writing.archive_end(self._size))
+            self._stream.seek(0)
+            self._write_start()
+            return
+        self._stream.flush()  # a full disk must show before the older metadata is replaced
+        with open_output(_part_of_pair(self._path, sigmf_files.META)) as stream:
+            stream.write(self._metadata())
+
+
+def _part_of_pair(path: Path, ending: str) -> str:
+    return str(path if path.suffix.lower() == ending else path.with_suffix(ending))
+
+
+SIGMF_ENDINGS = (sigmf_files.DATA, sigmf_files.META, sigmf_files.ARCHIVE)
 _BY_ENDING: dict[str, type[Sink]] = {".wav": WavSink, ".npz": NpzSink, ".csv": CsvSink}
+_BY_ENDING |= dict.fromkeys(SIGMF_ENDINGS, SigmfSink)
 
 
 def sink_for(out: str, outputs: list[str]) -> type[Sink]:
@@ -175,15 +247,22 @@ def sink_for(out: str, outputs: list[str]) -> type[Sink]:
     return _BY_ENDING[ending]
 
 
+def _check_free(out: str) -> None:
+    path = Path(out).resolve()
+    if path.is_dir():
+        raise ValueError(f"{out} is a folder; name a file to write")
+    if path in sigmf_files.being_read:
+        raise ValueError(f"`--out` would replace the recording itself, {out}; give another name")
+
+
 @contextmanager
 def open_output(out: str) -> Iterator[IO[bytes]]:
     """A file that takes its name only once it is finished, so a failure spoils no older one."""
     if out == "-":
         yield sys.stdout.buffer
         return
+    _check_free(out)
     path = Path(out).resolve()
-    if path.is_dir():
-        raise ValueError(f"{out} is a folder; name a file to write")
     partial = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         stream = partial.open("wb")
@@ -199,17 +278,27 @@ def open_output(out: str) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def open_sink(
-    out: str, rates: dict[str, float], dtypes: Dtypes, center_hz: float | None = None
+    out: str,
+    rates: dict[str, float],
+    dtypes: Dtypes,
+    center_hz: float | None = None,
+    format: SampleFormat | None = None,
 ) -> Iterator[Sink]:
-    """If the work fails or is interrupted after some rows, the file is finished with those."""
+    """If the work fails or is interrupted after some rows, the file is finished with those.
+
+    Only SigMF has a use for `center_hz` and `format`.
+    """
     failure: BaseException | None = None
+    path = None if out == "-" else Path(out)
+    if path and path.suffix.lower() in (sigmf_files.DATA, sigmf_files.META):
+        _check_free(_part_of_pair(path, sigmf_files.META))
+        out = _part_of_pair(path, sigmf_files.DATA)
     with open_output(out) as stream:
-        folder = None if out == "-" else Path(out).resolve().parent
-        sink = sink_for(out, list(rates))(stream, rates, dtypes, folder)
+        sink = sink_for(out, list(rates))(_Target(stream, path, center_hz, format), rates, dtypes)
         try:
             yield sink
         except BaseException as error:
-            if not sink.has_rows or folder is None:
+            if not sink.has_rows or path is None:
                 raise
             failure = error
         sink.finish()

@@ -3,125 +3,164 @@
 Libraries refuse or truncate what SDR programs write: repeated data chunks, and sizes left at zero.
 """
 
+import itertools
+import math
+import re
 import struct
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import BinaryIO
 
 import numpy as np
 
-MAGICS = (b"RIFF", b"RF64")
+from bayesrx_client._files.reading import Contents, Span, SpanFrames, Stream
+
+MAGICS = (b"RIFF", b"RF64", b"BW64")
 _CHUNK, _FORMAT = struct.Struct("<4sI"), struct.Struct("<HHIIHH")
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _UNKNOWN_SIZE = 0xFFFF_FFFF
 _COMPONENTS = {
-    (_PCM, 8): "u8",
-    (_PCM, 16): "i16_le",
-    (_PCM, 24): "i32_le",  # widened as it is read
-    (_PCM, 32): "i32_le",
-    (_FLOAT, 32): "f32_le",
-    (_FLOAT, 64): "f64_le",
+    (_PCM, 1): "u8",
+    (_PCM, 2): "i16_le",
+    (_PCM, 3): "i32_le",  # widened as it is read
+    (_PCM, 4): "i32_le",
+    (_FLOAT, 4): "f32_le",
+    (_FLOAT, 8): "f64_le",
 }
+_TAG = re.compile(rb"[A-Za-z_][\w ]{3}")
+_LARGEST_NOTE = 1 << 26  # bytes in a chunk that is not samples
+_PADDING = 4096  # the most zeros that a recorder adds to fill a disk's block
 
 
-@dataclass
-class WavReader:
-    """Two channels are I and Q, and one is a real signal."""
+class CompressedError(ValueError):
+    """The samples are neither PCM nor float."""
 
-    stream: BinaryIO
-    name: str
-    length: int | None  # of the whole file, where that is known
 
-    def __post_init__(self) -> None:
-        self._position, self._long_size = 4, 0  # the magic has been read
-        self._size: float = 0
-        self._riff_size, kind = struct.unpack("<I4s", self._exactly(8))
-        if kind != b"WAVE":
-            raise ValueError(f"{self.name} is a RIFF file but not a WAV file")
+def read(stream: Stream) -> Contents:
+    chunks = _Chunks(stream)
+    spans = chunks.spans()
+    first = next(spans, None)
+    if first is None or not chunks.format:
+        lacking = "samples" if chunks.format else "format"
+        raise ValueError(f"{stream.label} is a WAV file with no {lacking}")
+    spans, count, frame = itertools.chain([first], spans), None, chunks.width * chunks.channels
+    if (length := stream.length) is not None:
+        # A first pass counts the samples, and finds an `auxi` that follows them.
+        count = int(sum(min(span.size, length - span.start) for span in spans)) // frame
+        stream.move_to(0)
+        spans = _Chunks(stream, quiet=True).spans()
+    frames = SpanFrames(stream, spans, frame, _widen if chunks.width == 3 else bytes)
+    rate = chunks.sample_rate or None
+    return Contents("WAV", frames, chunks.format, chunks.channels, count, rate, chunks.center_hz)
+
+
+def _widen(data: bytes) -> bytes:
+    return np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0))).tobytes()
+
+
+class _Chunks:
+    """Walks a file's chunks, and keeps what they say of its samples."""
+
+    def __init__(self, stream: Stream, quiet: bool = False) -> None:
+        self._stream, self._quiet, self._long_size = stream, quiet, 0
         self.format = ""
-        if not self._find_data() or not self.format:
-            raise ValueError(
-                f"{self.name} is a WAV file with no {'samples' if self.format else 'format'}"
-            )
+        self.center_hz: float | None = None
+        if len(start := stream.take(12)) < 12:
+            raise ValueError(f"{stream.label} is cut off inside its WAV header")
+        if start[8:] != b"WAVE":
+            raise ValueError(f"{stream.label} is a RIFF file but not a WAV file")
+        self._riff_end = int.from_bytes(start[4:8], "little") + 8
 
-    def blocks(self, size: int) -> Iterator[bytes]:
-        spare = b""
-        while True:
-            left = self._size
-            while left and (data := self._read(int(min(left, size)))):
-                left -= len(data)
-                if self._bits == 24:
-                    data = spare + data
-                    whole = len(data) - len(data) % 3
-                    triples, spare = (
-                        np.frombuffer(data[:whole], np.uint8).reshape(-1, 3),
-                        data[whole:],
-                    )
-                    data = np.pad(triples, ((0, 0), (1, 0))).tobytes()
-                yield data
-            if left:
-                if left != np.inf and self.length is not None:
-                    warnings.warn(
-                        f"{self.name} is cut short: {left} bytes are missing", stacklevel=1
-                    )
+    def spans(self) -> Iterator[Span]:
+        stream, count = self._stream, 0
+        while len(header := stream.take(_CHUNK.size)) == _CHUNK.size:
+            (tag, size), start = _CHUNK.unpack(header), stream.position
+            if tag != b"data":
+                self._note(tag, stream.take(min(size, 1 << 16)))
+                self._leave(start, size)
+                continue
+            count += 1
+            if (size := self._true_size(size)) is None:
+                yield Span(start)
                 return
-            self._read(int(self._size) % 2)
-            if not self._find_data():
+            yield Span(start, size)
+            if stream.length is not None and start + size > stream.length:
+                return  # its reader tells how much is missing
+            self._leave(start, size)
+            if self._samples_follow():
+                self._warn("has more samples than its header says; all are read")
+                yield Span(start + size)
                 return
+        if count > 1 and stream.position < self._riff_end < _UNKNOWN_SIZE:
+            self._warn(f"is cut short: {self._riff_end - stream.position} bytes are missing")
 
-    def _find_data(self) -> bool:
-        while len(header := self._read(_CHUNK.size, fully=True)) == _CHUNK.size:
-            tag, size = _CHUNK.unpack(header)
-            if tag == b"data":
-                self._size = self._true_size(size)
-                return True
-            body = self._read(min(size, 64), fully=True)
-            if tag == b"fmt ":
-                self._read_format(body)
-            elif tag == b"ds64" and len(body) >= 16:
-                self._long_size = int.from_bytes(body[8:16], "little")
-            rest = size + size % 2 - len(body)
-            while rest and (skipped := self._read(min(rest, 1 << 20))):
-                rest -= len(skipped)
-        return False
+    def _warn(self, text: str) -> None:
+        if not self._quiet:
+            warnings.warn(f"{self._stream.label} {text}", stacklevel=1)
 
-    def _true_size(self, size: int) -> float:
-        """Infinity where the samples run to the end: after a crash, past 4 GiB, or in a pipe."""
-        if size == _UNKNOWN_SIZE and self._long_size:
+    def _leave(self, start: int, size: int) -> None:
+        """An odd chunk should be padded, but not every writer does it."""
+        self._stream.move_to(start + size)
+        if size % 2 and not _is_chunk(self._stream.peek(8)):
+            ahead = self._stream.peek(9)
+            self._stream.take(int(len(ahead) < 9 or _is_chunk(ahead[1:])))
+
+    def _samples_follow(self) -> bool:
+        ahead = self._stream.peek(8)
+        if len(ahead) < 8 or _is_chunk(ahead) or ahead.startswith((b"ID3", b"TAG")):
+            return False
+        rest = self._stream.peek(_PADDING)
+        return len(rest) == _PADDING or any(rest)
+
+    def _true_size(self, size: int) -> int | None:
+        """None where the samples run to the end: after a crash, or in a pipe."""
+        length = self._stream.length
+        if size in (0, _UNKNOWN_SIZE) and self._long_size:
             return self._long_size
-        unfinished = size == 0 and self._riff_size + 8 <= self._position
-        wrapped = self.length is not None and self.length > _UNKNOWN_SIZE
-        streamed = size == _UNKNOWN_SIZE or (self.length is None and size >= 0x7FFF_0000)
-        return np.inf if unfinished or wrapped or streamed else size
+        if size == _UNKNOWN_SIZE or (length is None and size >= 0x7FFF_0000):
+            return None
+        if size == 0 and not _is_chunk(self._stream.peek(8)):
+            return None
+        wraps = max((length or 0) - self._stream.position - size, 0) >> 32
+        return size + (wraps << 32)
+
+    def _note(self, tag: bytes, body: bytes) -> None:
+        if tag == b"fmt ":
+            self._read_format(body)
+        elif tag == b"ds64" and len(body) >= 16:
+            self._long_size = int.from_bytes(body[8:16], "little")
+        elif tag == b"auxi":
+            self.center_hz = _center_in(body)
 
     def _read_format(self, body: bytes) -> None:
+        label = self._stream.label
         if len(body) < _FORMAT.size:
-            raise ValueError(f"{self.name} is cut off inside its WAV header")
-        code, channels, self.sample_rate, _, _, self._bits = _FORMAT.unpack_from(body)
+            raise ValueError(f"{label} is cut off inside its WAV header")
+        code, self.channels, self.sample_rate, _, _, bits = _FORMAT.unpack_from(body)
         if code == _EXTENSIBLE:
             code = int.from_bytes(body[24:26], "little")
-        if (code, self._bits) not in _COMPONENTS:
-            raise ValueError(
-                f"{self.name} is WAV of type {code} with {self._bits} bits; save it as PCM or float"
+        self.width: int = math.ceil(bits / 8)
+        if (code, self.width) not in _COMPONENTS:
+            raise CompressedError(
+                f"{label} is WAV of type {code} with {bits} bits; save it as PCM or float"
             )
-        if channels not in (1, 2):
-            raise ValueError(
-                f"{self.name} has {channels} channels; it must have 1, or 2 for I and Q"
-            )
-        self.format = "rc"[channels - 1] + _COMPONENTS[code, self._bits]
+        if not self.channels:
+            raise ValueError(f"{label} has a WAV header that gives no channels")
+        self.format = "r" + _COMPONENTS[code, self.width]
 
-    def _exactly(self, size: int) -> bytes:
-        if len(data := self._read(size, fully=True)) < size:
-            raise ValueError(f"{self.name} is cut off inside its WAV header")
-        return data
 
-    def _read(self, size: int, fully: bool = False) -> bytes:
-        data = self.stream.read(size)
-        while fully and len(data) < size and (more := self.stream.read(size - len(data))):
-            data += more
-        self._position += len(data)
-        return data
+def _is_chunk(ahead: bytes) -> bool:
+    """Whether these eight bytes are a chunk's header, and not samples."""
+    small = len(ahead) == 8 and int.from_bytes(ahead[4:], "little") < _LARGEST_NOTE
+    return ahead.startswith(b"data") or (small and bool(_TAG.match(ahead)))
+
+
+def _center_in(auxi: bytes) -> float | None:
+    """SDR Console writes XML, mostly as UTF-16. Others write two times, and then the frequency."""
+    text = auxi.replace(b"\0", b"").lstrip(b"\xff\xfe\xef\xbb\xbf \r\n")
+    if re.match(rb"<[?A-Za-z]", text):
+        found = re.search(rb"CenterFreq\w*\s*(?:=\s*[\"']|>)\s*(\d+(?:\.\d+)?)", text, re.I)
+        return (float(found[1]) or None) if found else None
+    return (float(int.from_bytes(auxi[32:36], "little")) or None) if len(auxi) >= 36 else None
 
 
 def header(sample_rate: int, channels: int, data_size: int | None) -> bytes:

@@ -1,0 +1,80 @@
+"""FLAC, Ogg and compressed WAV, through libsndfile."""
+
+import numpy as np
+import soundfile
+
+from bayesrx_client._files.reading import Contents, Stream, warn_cut
+
+_PRECISIONS = {
+    "PCM_S8": ("<i2", "ri16_le"),
+    "PCM_16": ("<i2", "ri16_le"),
+    "PCM_24": ("<i4", "ri32_le"),
+    "PCM_32": ("<i4", "ri32_le"),
+}
+_UNCOUNTED = 1 << 62  # libsndfile gives more than this for a length that is not recorded
+_OGG_PAGE = 65_307  # bytes, at most
+
+
+class Sound(soundfile.SoundFile):  # type: ignore[misc]
+    def seekable(self) -> bool:
+        """Or soundfile seeks after each read, which fails near a cut and at an unknown end."""
+        return False
+
+
+def open_sound(stream: Stream) -> Sound:
+    stream.file.seek(0)
+    try:
+        return Sound(stream.file)
+    except soundfile.LibsndfileError as error:
+        raise ValueError(f"{stream.label} cannot be decoded: {error.error_string}") from None
+
+
+def read(sound: Sound, stream: Stream) -> Contents:
+    dtype, format = _PRECISIONS.get(sound.subtype, ("<f4", "rf32_le"))
+    if sound.format == "OGG" and not _has_last_page(stream):
+        warn_cut(stream.label, "its last pages")
+    count = sound.frames if sound.frames < _UNCOUNTED else None
+    frames = _Frames(sound, np.dtype(dtype).name, stream.label, count)
+    container = "Ogg" if sound.format == "OGG" else sound.format
+    return Contents(container, frames, format, sound.channels, count, sound.samplerate)
+
+
+def _has_last_page(stream: Stream) -> bool:
+    place = stream.file.tell()
+    stream.file.seek(max((stream.length or 0) - _OGG_PAGE, 0))
+    tail = stream.file.read()
+    stream.file.seek(place)
+    page = tail[tail.rfind(b"OggS\0") :]
+    if len(page) < 27 or not page[5] & 4:
+        return False
+    return len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
+
+
+class _Frames:
+    def __init__(self, sound: Sound, dtype: str, label: str, count: int | None) -> None:
+        self._sound, self._dtype, self._label, self._count = sound, dtype, label, count
+        self._position, self._ended = 0, False
+
+    def read(self, count: int) -> bytes:
+        if self._ended:
+            return b""
+        block, failed = np.zeros((count, self._sound.channels), self._dtype), False
+        try:
+            got = self._sound.buffer_read_into(block, self._dtype)
+        except soundfile.LibsndfileError:  # what it had decoded by then is in the block
+            got, failed = max(self._sound.tell() - self._position, 0), True
+        self._position += got
+        if failed or not got:
+            self._end(failed)
+        return block[:got].tobytes()
+
+    def skip(self, count: int) -> None:
+        try:
+            self._position = self._sound.seek(min(self._position + count, self._sound.frames - 1))
+        except soundfile.LibsndfileError:
+            self._end(True)
+
+    def _end(self, failed: bool) -> None:
+        if not self._ended and (self._position < self._count if self._count else failed):
+            warn_cut(self._label, f"the samples after the first {self._position:,}")
+        self._ended = True
