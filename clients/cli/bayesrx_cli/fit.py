@@ -17,7 +17,7 @@ def fit(source: Input, config: dict[str, Any], out: str, skip: int, most: int) -
     source.require_apart_from(out)
     if out != "-" and not out.lower().endswith(".json"):
         raise ValueError(f"`--out` is {out!r}; it must end in .json, or be - for standard output")
-    with open_feed(source) as feed:
+    with open_feed(source, {}) as feed:
         rate, (samples, times) = (
             feed.sample_rate or 1.0,
             _read(feed.arrays(_width(config)), skip, most),
@@ -43,8 +43,14 @@ def _width(config: dict[str, Any]) -> int | None:
 
 
 def _read(blocks: Any, skip: int, most: int) -> tuple[Array, Array | None]:
-    parts, seen = [], 0
-    for samples, times in blocks:
+    parts: list[tuple[Array, Array | None]] = []
+    seen = 0
+    for block in blocks:
+        if isinstance(block, int):  # lost samples are missing ones
+            if not parts:
+                continue
+            block = np.broadcast_to(np.nan, (block, *parts[0][0].shape[1:])), None
+        samples, times = block
         wanted = slice(max(skip - seen, 0), max(skip + most - seen, 0))
         parts.append((samples[wanted], None if times is None else times[wanted]))
         if (seen := seen + len(samples)) > skip + most:

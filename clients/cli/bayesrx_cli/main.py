@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bayesrx_cli.info import info
+from bayesrx_cli.progress import say
 from bayesrx_cli.serve import serve
 
 if TYPE_CHECKING:
     from bayesrx_cli.feed import Input
 
 app = typer.Typer(
-    help="Streaming Bayesian receivers: a phase-locked loop, FM, chaos bits and robust filters.",
+    help="Streaming Bayesian receivers: a phase-locked loop, FM, FSK, chaos bits and filters.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -22,14 +24,18 @@ app = typer.Typer(
 )
 
 _LOCAL = "http://127.0.0.1:8750"
+_RECONNECT_SECONDS = 30
 Source = Annotated[
     str,
-    typer.Argument(metavar="SOURCE", help="A raw, WAV, text or CSV file, or - for standard input."),
+    typer.Argument(
+        metavar="SOURCE",
+        help="A recording, a table, - for standard input, or rtl_tcp://, udp:// or zmq://HOST:PORT.",
+    ),
 ]
 Receiver = Annotated[
     str, typer.Option(help="A kind such as pll or fm, JSON, or a JSON or TOML file.")
 ]
-Out = Annotated[str, typer.Option(help="A .wav, .npz or .csv file, or - for a pipe.")]
+Out = Annotated[str, typer.Option(help="A .wav, .npz, .csv or .sigmf-data file, or - for a pipe.")]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", help="Change a field: channel.offset_hz=30e3.")
 ]
@@ -40,12 +46,27 @@ Rate = Annotated[str | None, typer.Option(help="Samples a second: 48000, 250k, 2
 Outputs = Annotated[list[str] | None, typer.Option(help="Outputs to write: phase,lock.")]
 Columns = Annotated[
     list[str] | None,
-    typer.Option(help="A table's column, by name or from 1. Repeat it for a vector."),
+    typer.Option(help="A table's column, by name or from 1. Repeat it for I and Q, or a vector."),
 ]
 TimeColumn = Annotated[
     str | None, typer.Option(help="A table's column of times, if they are not evenly spaced.")
 ]
 Decimal = Annotated[str | None, typer.Option(help="A table's decimal mark, if it is in doubt.")]
+Channel = Annotated[
+    int | None, typer.Option(min=1, help="Which of a recording's channels to read, from 1.")
+]
+Tune = Annotated[str | None, typer.Option(help="The signal's frequency on the air: 144.5M.")]
+Center = Annotated[
+    str | None, typer.Option(help="The source's centre frequency, or where to tune a dongle.")
+]
+Gain = Annotated[str | None, typer.Option(help="A dongle's gain in dB, or auto.")]
+Ppm = Annotated[
+    int | None, typer.Option(min=-999, max=999, help="A dongle's frequency correction.")
+]
+Seconds = Annotated[float | None, typer.Option(help="Stop after this much signal.")]
+Reconnect = Annotated[
+    float, typer.Option(min=0, help="How long to wait for rtl_tcp:// or zmq:// to come back.")
+]
 Url = Annotated[str, typer.Option(envvar="BAYESRX_URL", help="The service.")]
 
 
@@ -56,11 +77,16 @@ def _input(
     columns: list[str] | None,
     time_column: str | None,
     decimal: str | None,
+    channel: int | None,
+    radio: tuple[str | None, str | None, str | None, int | None] = (None, None, None, None),
+    reconnect_seconds: float = _RECONNECT_SECONDS,
 ) -> "Input":
     from bayesrx_cli.feed import Input
+    from bayesrx_cli.tuning import Tuning
     from bayesrx_client._files.table import Picks
 
-    return Input(name, format, sample_rate, Picks(tuple(columns or ()), time_column, decimal))
+    picks, tuning = Picks(tuple(columns or ()), time_column, decimal), Tuning.from_flags(*radio)
+    return Input(name, format, sample_rate, picks, channel, tuning, reconnect_seconds)
 
 
 def _show_version(asked: bool) -> None:
@@ -81,6 +107,7 @@ def _options(
 
 
 app.command()(serve)
+app.command()(info)
 
 
 @app.command()
@@ -92,15 +119,23 @@ def run(
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    tune: Tune = None,
+    center: Center = None,
+    seconds: Seconds = None,
+    channel: Channel = None,
     column: Columns = None,
     time_column: TimeColumn = None,
     decimal: Decimal = None,
+    gain: Gain = None,
+    ppm: Ppm = None,
+    reconnect_seconds: Reconnect = _RECONNECT_SECONDS,
 ) -> None:
-    """Run a receiver on a recording, in this process."""
+    """Run a receiver on a recording or a radio, in this process."""
     from bayesrx_cli.receive import Job, receive
 
-    given = _input(source, format, sample_rate, column, time_column, decimal)
-    receive(Job(given, receiver, out, changes or [], outputs or []), None)
+    table, radio = (column, time_column, decimal), (tune, center, gain, ppm)
+    given = _input(source, format, sample_rate, *table, channel, radio, reconnect_seconds)
+    receive(Job(given, receiver, out, changes or [], outputs or [], seconds), None)
 
 
 @app.command()
@@ -113,18 +148,27 @@ def stream(
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    tune: Tune = None,
+    center: Center = None,
+    seconds: Seconds = None,
+    channel: Channel = None,
     column: Columns = None,
     time_column: TimeColumn = None,
     decimal: Decimal = None,
+    gain: Gain = None,
+    ppm: Ppm = None,
+    reconnect_seconds: Reconnect = _RECONNECT_SECONDS,
     retry_seconds: Annotated[
         float, typer.Option(min=0, help="How long to try to resume after losing the service.")
     ] = 120,
 ) -> None:
-    """Run a receiver on a recording, through a service. BAYESRX_TOKEN is its token."""
+    """Do as `run` does, through a service. BAYESRX_TOKEN is its token."""
     from bayesrx_cli.receive import Job, Service, receive
 
-    given = _input(source, format, sample_rate, column, time_column, decimal)
-    receive(Job(given, receiver, out, changes or [], outputs or []), Service(url, retry_seconds))
+    table, radio = (column, time_column, decimal), (tune, center, gain, ppm)
+    given = _input(source, format, sample_rate, *table, channel, radio, reconnect_seconds)
+    job = Job(given, receiver, out, changes or [], outputs or [], seconds)
+    receive(job, Service(url, retry_seconds))
 
 
 @app.command()
@@ -140,6 +184,7 @@ def fit(
     changes: Changes = None,
     format: Format = None,
     sample_rate: Rate = None,
+    channel: Channel = None,
     column: Columns = None,
     time_column: TimeColumn = None,
     decimal: Decimal = None,
@@ -150,7 +195,7 @@ def fit(
     from bayesrx_cli.fit import fit
     from bayesrx_cli.settings import read_config
 
-    given = _input(source, format, sample_rate, column, time_column, decimal)
+    given = _input(source, format, sample_rate, column, time_column, decimal, channel)
     fit(given, read_config(receiver or "{}", changes or []), out, skip, samples)
 
 
@@ -230,13 +275,9 @@ def demo(
     demo(seconds, out_dir)
 
 
-def _say(text: object) -> None:
-    print("bayesrx:", *str(text).split(), file=sys.stderr)
-
-
 def main() -> None:
     """Run the command. A failure is one line on standard error."""
-    warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # finish files, delete sessions
     try:
         sys.exit(app(prog_name="bayesrx", standalone_mode=False))
@@ -246,10 +287,10 @@ def main() -> None:
         sys.exit(130)
     except typer.TyperException as error:
         if message := error.format_message():
-            _say(f"{message} See --help.")
+            say(f"{message} See --help.")
         sys.exit(error.exit_code)
     except OSError as error:
-        _say(f"{error.filename}: {error.strerror}" if error.filename else error)
+        say(f"{error.filename}: {error.strerror}" if error.filename else error)
     except ValueError as error:
-        _say(error)
+        say(error)
     sys.exit(1)

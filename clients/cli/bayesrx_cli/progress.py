@@ -1,15 +1,27 @@
-"""A progress bar on standard error, where that is a terminal."""
+"""Notes on standard error, and a progress bar where that is a terminal."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+def say(text: object) -> None:
+    """In one write, as a source's thread speaks too."""
+    sys.stderr.write(" ".join(["bayesrx:", *str(text).split()]) + "\n")
 
 
 @contextmanager
 def progress(total: int | None) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with each count of samples done."""
+    from rich.console import Console
+    from rich.progress import (
+        BarColumn,
+        Progress,
+        TaskProgressColumn,
+        TextColumn,
+        TimeRemainingColumn,
+    )
+
     console = Console(stderr=True)
     columns = (
         BarColumn(),

@@ -2,18 +2,23 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from bayesrx_cli.feed import Feed, Input, open_feed
+from bayesrx_cli.feed import Block, Feed, Input, open_feed
 from bayesrx_cli.progress import progress
 from bayesrx_cli.settings import read_config
+from bayesrx_cli.stopping import first_samples, interruptible
 from bayesrx_client._files.sinks import Rows, WavSink, open_sink, sink_for
+
+_GAP = 1 << 18  # samples skipped in one call
+_REHEARSAL = 1 << 17  # samples
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,7 @@ class Job:
     out: str
     changes: list[str]
     outputs: list[str]
+    seconds: float | None
 
 
 @dataclass(frozen=True)
@@ -51,55 +57,133 @@ def _served(service: Service, config: dict[str, Any], feed: Feed, outputs: list[
     )
 
 
-def _results(rx: Any, feed: Feed, served: bool, timed: bool) -> Iterable[Rows]:
-    blocks = feed.blocks(rx.width) if served else feed.arrays(rx.width)
-    if timed:
-        return ({"time": np.asarray(times), **rx.process(block, times)} for block, times in blocks)
-    # Sending ahead would leave rows unread while a live source has nothing more to say.
-    samples = (block for block, _ in blocks)
-    return rx.stream(samples) if served and not feed.live else map(rx.process, samples)
+@dataclass
+class _Losses:
+    samples: int = 0
+    gaps: int = 0
+
+    def report(self, rate: float | None) -> None:
+        if self.gaps:
+            time = f" ({self.samples / rate:.3g} s)" if rate else ""
+            gaps = f"{self.gaps:,} gap{'s' * (self.gaps > 1)}"
+            warnings.warn(f"{self.samples:,} samples{time} were lost, in {gaps}", stacklevel=1)
+
+
+def _results(
+    rx: Any, blocks: Iterator[Any], timed: bool, ahead: bool, losses: _Losses
+) -> Iterator[Rows]:
+    for is_gap, run in groupby(blocks, lambda block: isinstance(block, int)):
+        if is_gap:
+            losses.gaps += 1
+            for count in run:
+                losses.samples += count
+                yield rx.skip(count)
+        elif timed:
+            yield from ({"time": times, **rx.process(block, times)} for block, times in run)
+        else:
+            samples = (block for block, _ in run)
+            yield from rx.stream(samples) if ahead else map(rx.process, samples)
+
+
+def _cut(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Long gaps in pieces, which bounds both memory and the wait after Ctrl-C."""
+    for block in blocks:
+        if isinstance(block, int):
+            yield from (min(_GAP, left) for left in range(block, 0, -_GAP))
+        else:
+            yield block
 
 
 def receive(job: Job, service: Service | None) -> None:
     config, timed = read_config(job.receiver, job.changes), job.source.picks.time_column is not None
     job.source.require_apart_from(job.out)
-    with open_feed(job.source) as feed:
-        _check(config, feed, timed)
+    tuning = job.source.tuning
+    if tuning.tune_hz is not None and any("channel.offset_hz=" in text for text in job.changes):
+        raise ValueError("`--tune` sets `channel.offset_hz`; give only one of them")
+    with open_feed(job.source, config) as feed:
+        _check(config, feed, timed, job)
+        config, center_hz = tuning.apply(config, feed.label, feed.sample_rate or 1, feed.center_hz)
         start: _Start = (
             partial(_served, service, config, feed) if service else partial(_here, config, feed)
         )
-        with start(_choose_outputs(job, start)) as rx:
+        outputs = _choose_outputs(job, start)
+        if feed.on_demand and not service:
+            _rehearse(start, outputs)
+        with start(outputs) as rx:
             if timed and not rx.takes_times:
                 raise ValueError(
                     "`--time-column` needs a model in continuous time, as `kinematic` is"
                 )
-            own = {"time": np.empty(0)} if timed else {}
-            rates = (
-                dict.fromkeys(own, rx.output_rates[next(iter(rx.output_rates))]) | rx.output_rates
-            )
-            dtypes = {name: times.dtype for name, times in own.items()} | rx.output_dtypes
-            with (
-                open_sink(job.out, rates, dtypes) as sink,
-                progress(feed.count(rx.width)) as advance,
-            ):
-                shown = 0
-                for rows in _results(rx, feed, service is not None, timed):
-                    sink.write(rows)
-                    advance(rx.next_index - shown)
-                    shown = rx.next_index
-                sink.write(own | rx.flush())
+            _carry(job, feed, rx, service is not None, timed, center_hz)
             if "model" in config and (verdict := rx.check()) and verdict["fits"] is False:
                 linear = config["model"].get("type", "linear") in ("linear", "kinematic")
                 warnings.warn(verdict["message"] + " See `bayesrx fit`." * linear, stacklevel=1)
 
 
-def _check(config: dict[str, Any], feed: Feed, timed: bool) -> None:
-    is_complex = bool(feed.format and feed.format.is_complex)
+def _rehearse(start: _Start, outputs: list[str]) -> None:
+    """Load or compile the kernels on a spare receiver, before a dongle begins to send."""
+    with start(outputs) as rx:
+        rx.process(np.exp(0.1j * np.arange(_REHEARSAL)).astype(np.complex64))
+        rx.flush()
+
+
+def _carry(
+    job: Job, feed: Feed, rx: Any, served: bool, timed: bool, center_hz: float | None
+) -> None:
+    """Take the feed through the receiver, to the sink."""
+    own = {"time": np.empty(0)} if timed else {}
+    rates = dict.fromkeys(own, next(iter(rx.output_rates.values()))) | rx.output_rates
+    dtypes = {name: times.dtype for name, times in own.items()} | rx.output_dtypes
+    blocks: Iterator[Block] = feed.blocks(rx.width) if served else feed.arrays(rx.width)
+    total, losses = feed.count(rx.width), _Losses()
+    if job.seconds and feed.sample_rate:
+        most = max(round(job.seconds * feed.sample_rate), 1)
+        blocks = first_samples(blocks, most, feed.format.size * rx.width if feed.format else 1)
+        total = min(total or most, most)
+    # Sending ahead would leave rows unread while a live source has nothing more to say.
+    ahead = served and not feed.live
+    try:
+        with (
+            interruptible(feed.stop) as interruption,
+            open_sink(job.out, rates, dtypes, center_hz) as sink,
+            progress(total) as advance,
+        ):
+            shown, ending = 0, list[Exception]()
+            blocks = interruption.blocks(_cut(_until_failure(blocks, ending)))
+            for rows in _results(rx, blocks, timed, ahead, losses):
+                sink.write(rows)
+                advance(rx.next_index - shown)
+                shown = rx.next_index
+            if interruption.deadline and not rx.next_index:
+                raise KeyboardInterrupt  # which leaves an older file as it was
+            sink.write(own | rx.flush())
+            if ending:
+                raise ending[0]
+    finally:
+        losses.report(feed.sample_rate)
+
+
+def _until_failure(blocks: Iterator[Block], failures: list[Exception]) -> Iterator[Block]:
+    """A source that fails has ended: the rows held back for its last samples are still due."""
+    try:
+        yield from blocks
+    except (OSError, ValueError) as error:
+        failures.append(error)
+
+
+def _check(config: dict[str, Any], feed: Feed, timed: bool, job: Job) -> None:
+    is_complex = feed.is_complex
+    if job.seconds is not None and not 0 < job.seconds < 1e18:
+        raise ValueError(f"`--seconds` is {job.seconds:g}; it must be a positive number")
+    in_hertz = job.source.tuning.tune_hz is not None or config.get("kind") == "fsk"
+    if feed.sample_rate is None and (in_hertz or job.seconds):
+        raise ValueError("the sample rate is not known; give --sample-rate")
     if feed.sample_rate is None and is_complex:
         raise ValueError("the sample rate is not known; give --sample-rate (1 for cycles a sample)")
     if feed.sample_rate is None and not timed:
         warnings.warn("no --sample-rate, so time is counted in samples", stacklevel=1)
-    if config.get("kind") == "fm" and not is_complex and not config.get("channel"):
+    placed = config.get("channel") or job.source.tuning.tune_hz is not None
+    if config.get("kind") == "fm" and not is_complex and not placed:
         advice = "give its carrier with --set channel.offset_hz=, or use a recording of I and Q"
         warnings.warn(f"these samples are real, so they are taken as an IF; {advice}", stacklevel=1)
     wide = config.get("mode") == "wide" and not config.get("deviation_hz")

@@ -20,15 +20,22 @@ def _value(text: str) -> Any:
         return text.strip()
 
 
-def read_rate(text: str | None) -> float | None:
+def read_number(
+    text: str | None, flag: str, rule: str, least: float = 0, most: float = 1e300
+) -> float | None:
     if text is None:
         return None
-    rate = _value(text)
-    if type(rate) not in (int, float) or not 0 < rate < float("inf"):
-        raise ValueError(
-            f"`--sample-rate` is {text!r}; it must be a positive number: 48000, 250k, 2.4M"
-        )
-    return float(rate)
+    # With the unit written out, an m can only mean mega.
+    plain = re.sub(r"(?i) ?([kmg]?)hz$| ?db$", lambda unit: (unit[1] or "").upper(), text.strip())
+    number = _value(plain)
+    if type(number) not in (int, float) or not least <= number <= most:
+        raise ValueError(f"`{flag}` is {text!r}; {rule}")
+    return float(number)
+
+
+def read_rate(text: str | None) -> float | None:
+    rule = "it must be a positive number: 48000, 250k, 2.4M"
+    return read_number(text, "--sample-rate", rule, 1e-300)
 
 
 def read_config(text: str, changes: list[str], flag: str = "--receiver") -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Sources that do not wait: radios on the network, and pipes."""

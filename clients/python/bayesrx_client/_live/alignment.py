@@ -1,0 +1,33 @@
+"""Whole samples, from bytes that are cut and lost at any place."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+
+def align(pieces: Iterable[bytes | int], size: int, label: str) -> Iterator[bytes | int]:
+    """From bytes and counts of lost bytes, to samples of `size` bytes and counts of lost samples.
+
+    A sample that lost any of its bytes is lost. What was lost before the first one is not counted.
+    """
+    spare, position, given = b"", 0, None  # `given` counts samples from position 0
+    for piece in pieces:
+        if isinstance(piece, int):
+            spare, position = b"" if piece else spare, position + piece
+            continue
+        data, position = spare + piece, position + len(piece)
+        data = data[(len(data) - position) % size :]
+        first, count = (position - len(data)) // size, len(data) // size
+        spare = data[count * size :]
+        if count:
+            if given is not None and first > given:
+                yield first - given
+            given = first + count
+            yield data[: count * size]
+    if given is None:
+        raise ValueError(f"{label} gave no samples")
+    if position // size > given:
+        yield position // size - given
+    if spare:
+        warnings.warn(
+            f"{label} ends {len(spare)} bytes into a sample, which is left out", stacklevel=1
+        )

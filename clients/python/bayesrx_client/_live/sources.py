@@ -1,0 +1,84 @@
+"""Opening a live source, and reading a pipe ahead."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+from bayesrx_client._files.sources import Source
+from bayesrx_client._live import rtl_tcp, udp
+from bayesrx_client._live.address import Address
+from bayesrx_client._live.intake import Intake
+from bayesrx_protocol.formats import FORMATS, sample_format
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Live:
+    source: Source
+    stop: Callable[[], None]  # ends the source's blocks, after those that have already come
+
+
+@contextmanager
+def open_dongle(
+    address: Address, rate: float, tuner: rtl_tcp.Tuner, reconnect_seconds: float, say: Say
+) -> Iterator[Live]:
+    """It connects when the first block is wanted, so that no delay builds up before."""
+    format, settings = FORMATS["cu8"], rtl_tcp.commands(tuner, rate)
+    intake = Intake(str(address), format.size, rate)
+
+    def blocks() -> Iterator[bytes | int]:
+        intake.start(partial(rtl_tcp.read, address, settings, reconnect_seconds))
+        arriving = intake.blocks()
+        first = next(arriving)
+        where = "where it is tuned"
+        if tuner.center_hz is not None:
+            where = f"centred on {tuner.center_hz:,.0f} Hz"
+        say(f"reading {address} at {rate:,.0f} samples a second, {where}")
+        yield first
+        yield from arriving
+
+    with closing(intake):
+        yield Live(Source(format, rate, None, blocks(), tuner.center_hz), intake.stop)
+
+
+@contextmanager
+def open_flowgraph(
+    address: Address, format: str | None, rate: float | None, reconnect_seconds: float, say: Say
+) -> Iterator[Live]:
+    """`udp://` or `zmq://`. Reading starts at once, as the sender will not wait."""
+    if format is None:
+        rule = "GNU Radio's complex is cf32_le, and its float rf32_le"
+        raise ValueError(f"the format of {address} is not known; give --format: {rule}")
+    chosen = sample_format(format, "--format")
+    if rate is None:
+        raise ValueError(f"the sample rate of {address} is not known; give --sample-rate")
+    if address.scheme == "udp":
+        link = udp.listen(address)
+        address = replace(address, port=link.getsockname()[1])
+        read, doing = partial(udp.read, link, address.option, say), "listening on"
+    else:
+        from bayesrx_client._live import zeromq
+
+        read, doing = partial(zeromq.read, address, chosen, reconnect_seconds), "connecting to"
+    with closing(Intake(str(address), chosen.size, rate)) as intake:
+        intake.start(read)
+        say(f"{doing} {address}")
+        yield Live(Source(chosen, rate, None, intake.blocks()), intake.stop)
+
+
+@contextmanager
+def read_ahead(pipe: Source, label: str) -> Iterator[Live]:
+    """Spares a radio behind the pipe from waiting. It may be a file, so nothing is ever dropped."""
+
+    def read(intake: Intake) -> None:
+        for block in pipe.blocks:
+            intake.lose(block * intake.size) if isinstance(block, int) else intake.put(block)
+            if intake.stopped:
+                return
+
+    with closing(Intake(label, pipe.format.size, pipe.sample_rate)) as intake:
+        intake.patient = True
+        intake.start(read)
+        yield Live(replace(pipe, blocks=intake.blocks()), intake.stop)
