@@ -16,6 +16,12 @@ FM = [
     {"deemphasis_us": 50, "squelch_db": 3},
     {"mode": "wide"},
 ]
+FAULTS = [
+    {"channel": {"dc_notch_hz": 50}},
+    {"channel": {"dc_notch_hz": None}},
+    {"channel": {"swap_iq": False}},
+    {"channel": {"swap_iq": True}},
+]
 CSK = [{"lag": 3}, {"lag": 0}, {"grid": 50}, {"noise_var": 0.01}, {"map": "tent"}]
 CARRIER = {"frequency_hz": 9_000, "snr_db": 15}
 CASES = {
@@ -30,6 +36,12 @@ CASES = {
         {"kind": "pll", "update": "ekf", "channel": {"offset_hz": 8_990, "bandwidth_hz": 3_000}},
         CARRIER,
         [*PLL, {"channel": {"offset_hz": 9_050}}, {"channel": {"bandwidth_hz": 3_100}}],
+    ),
+    "pll-faults": Case(
+        {"kind": "pll", "frequency_hz": -9_000, "channel": {"dc_notch_hz": 200, "swap_iq": True}},
+        CARRIER,
+        FAULTS,
+        count=3_000,
     ),
     "fm": Case({"kind": "fm"}, {"message": "tone", "cnr_db": 25}, FM),
     "fm-weak": Case({"kind": "fm"}, {"message": "tone", "cnr_db": 4}, FM, count=15_000),
@@ -47,6 +59,18 @@ CASES = {
         {"mode": "wide", "message": "tone", "sample_rate": 1_024_000},
         [*FM, {"mode": "narrow"}],
         count=90_000,
+    ),
+    "fm-stereo": Case(
+        {
+            "kind": "fm",
+            "mode": "wide",
+            "method": "gaussian",
+            "stereo": True,
+            "channel": {"dc_notch_hz": 200, "swap_iq": True},
+        },
+        {"mode": "wide", "message": "tone", "stereo": True, "cnr_db": 30, "sample_rate": 240_000},
+        [*FM[:4], FM[5], *FAULTS],
+        count=20_000,
     ),
     "csk": Case({"kind": "csk", "grid": 64}, {}, CSK, finds_level=False, count=1_500),
     "csk-lag": Case(

@@ -10,6 +10,7 @@ from bayesrx._arrays import Array, Singles
 from bayesrx._config import Config, ConfigError
 from bayesrx._core import Stream, rows_before
 from bayesrx._demand import BLOCK, Cost
+from bayesrx._frontend.corrections import Corrections
 from bayesrx._frontend.resampler import Resampler
 from bayesrx._kernels import fir
 from bayesrx._state import Stateful
@@ -25,6 +26,10 @@ class ChannelConfig(Config):
     """The channel's centre, from the centre of the input."""
     bandwidth_hz: float | None = Field(None, gt=0)
     """The full width that is passed flat."""
+    dc_notch_hz: float | None = Field(None, gt=0)
+    """Remove the input's spike at 0 Hz. A carrier this far from it changes by 1% at most."""
+    swap_iq: bool = False
+    """Exchange I and Q first, which mirrors the spectrum. Real input is left as it is."""
 
 
 def check_frequency(field: str, hertz: float, sample_rate: float) -> None:
@@ -60,12 +65,13 @@ class Channel(Stateful):
     The config's bandwidth is the caller's to turn into these.
     """
 
-    saved = ("stages", "origin")
+    saved = ("corrections", "stages", "origin")
 
     def __init__(
         self, stream: Stream, config: ChannelConfig, edges_hz: tuple[float, float], ratio: Fraction
     ) -> None:
         self.ratio, self._gain = ratio, 2.0 if stream.real else 1.0
+        self.corrections = Corrections(stream, config.dc_notch_hz, config.swap_iq)
         self._word = round(-config.offset_hz / stream.sample_rate * _WHOLE_TURN) % _WHOLE_TURN
         self.origin = np.zeros(1, np.uint64)  # the mixer's phase at sample 0
         steps = 2 * np.pi * self._word / _WHOLE_TURN * np.arange(fir.SPAN)
@@ -91,6 +97,7 @@ class Channel(Stateful):
         sample_rate: float, config: ChannelConfig, edges_hz: tuple[float, float], ratio: Fraction
     ) -> Cost:
         cost = Cost(tables=8 * fir.SPAN, working=16 * BLOCK * (1 + float(ratio)))
+        cost += Corrections.cost(sample_rate, config.dc_notch_hz, config.swap_iq)
         share = 1.0
         for stage_ratio, edges in _plan(sample_rate, edges_hz, ratio):
             cost += Resampler.cost(stage_ratio, edges, 2, share)
@@ -107,7 +114,7 @@ class Channel(Stateful):
         """Baseband, as complex64 with NaN for missing samples."""
         if samples.dtype.kind != "c":
             samples = samples.astype(np.result_type(samples, np.complex64))
-        head = self.stages[0]
+        samples, head = self.corrections.process(samples), self.stages[0]
         buffer, at = head.room_for(len(samples))
         pairs = samples.view(samples.real.dtype)
         word: int = np.uint64(self._word)  # type: ignore[assignment]

@@ -64,11 +64,12 @@ def remove_offset(
 
 @kernel
 def squelch(state: Floats, audio: Singles, gates: Floats, inside: int, frame_rows: int) -> None:
-    """Fade the audio in place by each frame's gate. Its first row is `inside` rows into one."""
+    """Fade planes of audio in place by each frame's gate. They begin `inside` rows into one."""
     gain, frame = state[0], 0
-    for n in range(len(audio)):
+    for n in range(audio.shape[1]):
         gain = min(gain + 1 / _GATE_ROWS, 1.0) if gates[frame] else max(gain - 1 / _GATE_ROWS, 0.0)
-        audio[n] = 0.0 if math.isnan(audio[n]) else audio[n] * gain
+        for plane in range(len(audio)):
+            audio[plane, n] = 0.0 if math.isnan(audio[plane, n]) else audio[plane, n] * gain
         inside += 1
         if inside == frame_rows:
             frame, inside = frame + 1, 0

@@ -1,21 +1,28 @@
-"""An FM station that repeats a message, with no pre-emphasis, in white noise."""
+"""An FM station that repeats a message, with no pre-emphasis, in white noise.
+
+In stereo the message is on the left. On the right is the same voice half a repeat later, or
+with a tone, silence.
+"""
 
 import math
 from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 from scipy import fft, ndimage
 
-from bayesrx._arrays import Array, Rows
+from bayesrx._arrays import Array, Floats, Rows
 from bayesrx._config import ConfigError
 from bayesrx._frontend.channel import check_frequency
 from bayesrx._receivers.fm.audio import AUDIO_RATE
-from bayesrx._receivers.fm.core import MODES
+from bayesrx._receivers.fm.core import MODES, stereo_needs_wide
+from bayesrx._receivers.fm.stereo import PILOT_HZ
 from bayesrx.simulate import _voice
 from bayesrx.simulate._base import Settings, Simulator
 
 _FINER = 4  # the phase is tabled this many times as finely as the audio
+_STEREO_FINER = 16  # for a subcarrier that reaches 53 kHz
+_PILOT = 0.1  # of the deviation
 
 
 class StationSettings(Settings):
@@ -24,6 +31,18 @@ class StationSettings(Settings):
     message: Literal["voice", "tone"] = "voice"
     tone_hz: int = Field(1_000, ge=1, le=15_000)
     offset_hz: float = 0.0
+    stereo: bool = False
+
+    _broadcast = field_validator("stereo")(stereo_needs_wide)
+
+
+def _multiplex(audio: Floats) -> Floats:
+    """The pilot-tone signal, `_STEREO_FINER` times as finely as the left and right given."""
+    count = _STEREO_FINER * len(audio)
+    left, right = _STEREO_FINER * fft.irfft(fft.rfft(audio.T), count)
+    pilot = 2 * np.pi * PILOT_HZ / (_STEREO_FINER * AUDIO_RATE) * np.arange(count)
+    middle, side = (left + right) / 2, (left - right) / 2
+    return np.asarray(middle + side * np.sin(2 * pilot) + _PILOT * np.sin(pilot))
 
 
 class FmStation(Simulator[StationSettings]):
@@ -48,17 +67,22 @@ class FmStation(Simulator[StationSettings]):
             audio = np.sin(2 * np.pi * settings.tone_hz / AUDIO_RATE * np.arange(AUDIO_RATE))
         else:
             audio = _voice.sing(self._message, AUDIO_RATE, mode.band_hz)
-        self._audio = audio - audio.mean()
+        self._audio = message = audio - audio.mean()
+        self._finer = _STEREO_FINER if settings.stereo else _FINER
+        if settings.stereo:
+            self.receiver["stereo"] = True
+            right = np.roll(message, len(message) // 2) * (settings.message == "voice")
+            self._audio = (1 - _PILOT) * np.column_stack([message, right])
+            message = _multiplex(self._audio)
         # The message repeats, so its integral is exact by Fourier series.
-        series, hertz = fft.rfft(self._audio), fft.rfftfreq(len(audio), 1 / AUDIO_RATE)
-        series[1:] *= _FINER * mode.deviation_hz / (1j * hertz[1:])
-        self._phase = ndimage.spline_filter1d(
-            fft.irfft(series, _FINER * len(audio)), mode="grid-wrap"
-        )
+        series, count = fft.rfft(message), self._finer * len(audio)
+        hertz = np.arange(1, len(series)) * (AUDIO_RATE / len(audio))
+        series[1:] *= count / len(message) * mode.deviation_hz / (1j * hertz)
+        self._phase = ndimage.spline_filter1d(fft.irfft(series, count), mode="grid-wrap")
 
     def _read(self, count: int) -> tuple[Array, Rows]:
         seconds = (self._position + np.arange(count)) / self.sample_rate
-        places = seconds * (_FINER * AUDIO_RATE) % len(self._phase)
+        places = seconds * (self._finer * AUDIO_RATE) % len(self._phase)
         phase = ndimage.map_coordinates(self._phase, [places], mode="grid-wrap", prefilter=False)
         carrier = np.exp(1j * (phase + 2 * np.pi * self._settings.offset_hz * seconds))
         ends = self._position, self._position + count

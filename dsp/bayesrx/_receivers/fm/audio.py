@@ -26,21 +26,29 @@ def _plan(
 
 
 class Audio(Stateful):
-    """Frame f is centred on time f/100, and its variance and squelch go to the rows around that."""
+    """Frame f is centred on time f/100, and its variance and squelch go to the rows around that.
+
+    It has one plane, or for stereo two: half the sum of left and right, and half their difference.
+    """
 
     saved = ("filter", "gain", "recent")
 
-    def __init__(self, rate: int, edges_hz: tuple[float, float], deemphasis_us: float) -> None:
+    def __init__(
+        self, rate: int, edges_hz: tuple[float, float], deemphasis_us: float, planes: int
+    ) -> None:
         ratio, edges, self._deemphasis = _plan(rate, edges_hz, deemphasis_us)
-        self.filter = Resampler(ratio, edges, 1, Shape(self.response, _DECAY * self._deemphasis))
+        shape = Shape(self.response, _DECAY * self._deemphasis)
+        self.filter = Resampler(ratio, edges, planes, shape)
         self.gain = np.zeros(1)  # the squelch's
         self.recent = np.zeros((2, _KEPT_FRAMES))
 
     @staticmethod
-    def cost(rate: int, edges_hz: tuple[float, float], deemphasis_us: float, share: float) -> Cost:
+    def cost(
+        rate: int, edges_hz: tuple[float, float], deemphasis_us: float, planes: int, share: float
+    ) -> Cost:
         """`share` is the message's samples for each of the receiver's."""
         ratio, edges, deemphasis = _plan(rate, edges_hz, deemphasis_us)
-        return Resampler.cost(ratio, edges, 1, share, _DECAY * deemphasis)
+        return Resampler.cost(ratio, edges, planes, share, _DECAY * deemphasis)
 
     def response(self, cycles: Floats) -> Array:
         """From message to audio. It undoes the droop and the half-sample delay of a difference of
@@ -55,8 +63,12 @@ class Audio(Stateful):
         frames = np.concatenate([self.recent, [variance, gate]], axis=1)
         self.recent[:] = frames[:, -_KEPT_FRAMES:]
         frame, inside = divmod(self.filter.made + _FRAME_ROWS // 2, _FRAME_ROWS)
-        audio = self.filter.process(message[None])[0]
+        audio = self.filter.process(message)
         first = frame - (next_frame - frames.shape[1])
         kernel.squelch(self.gain, audio, frames[1, first:], inside, _FRAME_ROWS)
         spread = np.repeat(frames[0, first:].astype(np.float32), _FRAME_ROWS)
-        return audio, spread[inside : inside + len(audio)]
+        spread = spread[inside : inside + audio.shape[1]]
+        if len(audio) == 1:
+            return audio[0], spread
+        middle, side = audio
+        return np.column_stack([middle + side, middle - side]), np.column_stack([spread, spread])

@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from bayesrx._arrays import Array, Rows, record
 from bayesrx._config import ConfigError, ReceiverConfig
@@ -24,6 +24,7 @@ from bayesrx._receivers.fm.discriminator import Discriminator
 from bayesrx._receivers.fm.gaussian import Gaussian
 from bayesrx._receivers.fm.method import FRAME_RATE, Link, Method
 from bayesrx._receivers.fm.mixture import Mixture
+from bayesrx._receivers.fm.stereo import LEAST_WIDTH_HZ, Stereo
 from bayesrx._state import Stateful, check_range
 
 _METHODS: dict[str, type[Method]] = {
@@ -49,6 +50,12 @@ MODES = {
 }
 
 
+def stereo_needs_wide(value: bool, info: ValidationInfo) -> bool:
+    if value and info.data.get("mode") == "narrow":
+        raise ValueError('only a broadcast is in stereo, so it needs `mode` "wide"')
+    return value
+
+
 class FmConfig(ReceiverConfig):
     """An FM demodulator that gives 48 kHz audio with its error variance."""
 
@@ -64,16 +71,11 @@ class FmConfig(ReceiverConfig):
     squelch_db: float | None = Field(None, ge=-30, le=120)
     """Mute the audio while `cnr_db` is under this."""
     stereo: bool = False
-    """Only false: a stereo broadcast is heard in mono."""
+    """Give left and right, which are equal while the pilot is weak or absent. Only when wide."""
     channel: ChannelConfig | None = None
     """Where the signal is. The bandwidth is by default Carson's: 2·(deviation + audio band)."""
 
-    @field_validator("stereo")
-    @classmethod
-    def _mono(cls, value: bool) -> bool:
-        if value:
-            raise ValueError("this release gives only mono audio")
-        return value
+    _broadcast = field_validator("stereo")(stereo_needs_wide)
 
 
 class _Plan:
@@ -85,12 +87,15 @@ class _Plan:
         self.deviation_hz = config.deviation_hz or mode.deviation_hz
         given = config.deemphasis_us
         self.deemphasis_us = mode.deemphasis_us if given is None else given
-        self.width = width = channel.bandwidth_hz or 2 * (self.deviation_hz + mode.band_hz)
+        self.planes, least_width = (2, LEAST_WIDTH_HZ) if config.stereo else (1, 1_000)
+        carson = 2 * (self.deviation_hz + mode.band_hz)
+        self.width = width = channel.bandwidth_hz or max(carson, least_width)
         if sample_rate < _LOWEST_RATE:
             rule = f"`fm` needs the real rate, {_LOWEST_RATE:,} samples a second or more"
             raise ConfigError("sample_rate", sample_rate, rule)
-        if not 1_000 <= width <= 2e6:
-            raise ConfigError("channel.bandwidth_hz", width, "it must be from 1,000 to 2,000,000")
+        if not least_width <= width <= 2e6:
+            rule = f"it must be from {least_width:,} to 2,000,000" + " for stereo" * config.stereo
+            raise ConfigError("channel.bandwidth_hz", width, rule)
         check_frequency("channel.offset_hz", channel.offset_hz, sample_rate)
 
         self.edges_hz = width / 2, SKIRT * width / 2
@@ -126,14 +131,24 @@ class Frames(Stateful):
 class Fm(Core[FmConfig]):
     config_type = FmConfig
     outputs: ClassVar = {
-        "audio": Output("<f4", "48 kHz audio, without the carrier's offset"),
+        "audio": Output(
+            "<f4", "48 kHz audio without the carrier's offset; left and right if stereo"
+        ),
         "audio_var": Output("<f4", "The variance of its error"),
         "cnr_db": Output("<f8", "Carrier over noise in the channel's bandwidth, 100 a second"),
         "frequency_hz": Output("<f8", "The carrier's frequency, 100 a second"),
         "squelch": Output("|u1", "1 while the squelch is open, 100 a second"),
+        "stereo": Output(
+            "<f8", "From 0 for mono to 1 for full stereo, 100 a second", optional=True
+        ),
     }
-    rehearsals = tuple({"method": method} for method in _METHODS)
-    saved = ("channel", "frames", "level", "waiting", "method", "offset", "audio", "reported")
+    rehearsals = (
+        *({"method": method} for method in _METHODS),
+        {"mode": "wide", "stereo": True, "channel": {"dc_notch_hz": 100}},
+    )
+    saved = (
+        "channel", "frames", "level", "waiting", "method", "offset", "stereo", "audio", "reported",
+    )  # fmt: skip
 
     def __init__(self, config: FmConfig, stream: Stream) -> None:
         super().__init__(config, stream)
@@ -148,7 +163,7 @@ class Fm(Core[FmConfig]):
         self._squelch = 0.0
         if config.squelch_db is not None:
             self._squelch = 10 ** (config.squelch_db / 10) / self._cnr_per_snr
-        self.audio = Audio(rate, mode.audio_edges_hz, plan.deemphasis_us)
+        self.audio = Audio(rate, mode.audio_edges_hz, plan.deemphasis_us, plan.planes)
 
         top = (0.6 * mode.audio_edges_hz[0] + 0.4 * mode.audio_edges_hz[1]) / rate
         cycles = top * (np.arange(32) + 0.5) / 32
@@ -158,6 +173,7 @@ class Fm(Core[FmConfig]):
         )
         link = Link(self._hop, band, deviation, edge, self.channel.occupancy, cycles, heard)
         self.method = method(link)
+        self.stereo = Stereo(link, method.lag, self._scale) if config.stereo else None
 
         self.level, self.offset = record(fm_levels.STATE), record(kernel.OFFSET_STATE)
         self._likeness, self._probes = float(np.sinc(link.occupancy)), np.empty(fm_levels.PROBES)
@@ -172,7 +188,9 @@ class Fm(Core[FmConfig]):
         plan = _Plan(config, stream.sample_rate)
         hop, share = plan.hop, float(plan.ratio)
         method = plan.method.cost(hop, plan.mode.band_hz / plan.rate)
-        audio = Audio.cost(plan.rate, plan.mode.audio_edges_hz, plan.deemphasis_us, share)
+        audio = Audio.cost(
+            plan.rate, plan.mode.audio_edges_hz, plan.deemphasis_us, plan.planes, share
+        )
         frame = 2e-6 + 2e-8 * hop
         if not _LEVEL_OUTPUTS.issuperset(stream.outputs):
             frame += method.step_seconds
@@ -187,6 +205,8 @@ class Fm(Core[FmConfig]):
         )
         cost = Channel.cost(stream.sample_rate, plan.channel, plan.edges_hz, plan.ratio)
         cost += frames + method + audio
+        if config.stereo:
+            cost += Stereo.cost(hop, plan.method.lag, share)
         if config.channel and config.channel.bandwidth_hz:
             return Demand.of(cost, "channel.bandwidth_hz")
         return Demand.of(cost, "deviation_hz" if config.deviation_hz else "sample_rate")
@@ -214,6 +234,9 @@ class Fm(Core[FmConfig]):
     def ratio(self, output: str) -> Fraction:
         return (AUDIO_RATE if output.startswith("audio") else FRAME_RATE) / self._input_rate
 
+    def shape(self, output: str) -> tuple[int, ...]:
+        return (2,) if self.stereo and output.startswith("audio") else ()
+
     def process(self, samples: Array) -> Rows:
         return self._demodulate(self.channel.process(samples))
 
@@ -225,7 +248,8 @@ class Fm(Core[FmConfig]):
         if not super().take_over(earlier):
             return False
         self.channel.follow(earlier.channel)
-        if self._offset_hz != earlier._offset_hz:
+        swapped = self.channel.corrections.swaps != earlier.channel.corrections.swaps
+        if swapped or self._offset_hz != earlier._offset_hz:
             self.offset["stale_in"] = self.method.lag + 2
         return True
 
@@ -251,12 +275,17 @@ class Fm(Core[FmConfig]):
         }
         if self._demodulates:
             message, variance = self.method.demodulate(angle, size, levels)
-            centred, offsets = np.empty(message.shape, np.float32), np.empty(count)
-            kernel.remove_offset(self.offset, message, levels, self._scale, centred, offsets)
+            planes = np.empty((2 if self.stereo else 1, count, hop), np.float32)
+            offsets, blend = np.empty(count), np.zeros(count)
+            kernel.remove_offset(self.offset, message, levels, self._scale, planes[0], offsets)
+            if self.stereo:
+                blend, side_variance = self.stereo.process(angle, size, planes[1])
+                variance = variance + side_variance
+            rows["stereo"] = blend[new]
             rows["frequency_hz"] = self._offset_hz + offsets[new] * (self._rate / TURN)
             early = max(self.audio.filter.taken - ((end - count) * hop - hop // 2), 0)
             gates = levels[:count, fm_levels.OPEN]
             rows["audio"], rows["audio_var"] = self.audio.process(
-                centred.ravel()[early:], variance, gates, end
+                planes.reshape(len(planes), -1)[:, early:], variance, gates, end
             )
         return {name: rows[name] for name in self.stream.outputs}

@@ -18,6 +18,7 @@ from bayesrx._config import ConfigError, ReceiverConfig
 from bayesrx._core import Core, Output, Stream, rows_before
 from bayesrx._demand import BLOCK, Cost, Demand
 from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
+from bayesrx._frontend.corrections import Corrections
 from bayesrx._kernels import pll as kernel
 from bayesrx._kernels.elementary import TURN, polar
 from bayesrx._kernels.envelope import CLEANEST
@@ -123,13 +124,18 @@ class Pll(Core[PllConfig]):
         "lock": Output("<f8", "How likely it is that the loop is on a carrier, 0 to 1"),
         "baseband": Output("<c8", "The signal with the carrier's phase taken out", optional=True),
     }
-    rehearsals = ({"frequency_hz": 9_000, "search_hz": 20_000}, {})
-    saved = ("channel", "loop", "hop", "search", "row")
+    rehearsals = ({"frequency_hz": 9_000, "search_hz": 20_000}, {"channel": {"dc_notch_hz": 100}})
+    saved = ("channel", "corrections", "loop", "hop", "search", "row")
 
     def __init__(self, config: PllConfig, stream: Stream) -> None:
         super().__init__(config, stream)
         self._start_hz, front = _tune(config, stream)
         self.channel = Channel(stream, *front) if front else None
+        asked = config.channel or ChannelConfig()
+        self._swaps = asked.swap_iq and not stream.real
+        self.corrections = None  # a channel has its own
+        if not front and (asked.dc_notch_hz or asked.swap_iq):
+            self.corrections = Corrections(stream, asked.dc_notch_hz, asked.swap_iq)
         self._ratio = self.channel.ratio if self.channel else Fraction(1)
         self.row = rows_before(stream.start, self._ratio)
 
@@ -153,7 +159,7 @@ class Pll(Core[PllConfig]):
         share, least_information = float(ratio), _width(config, stream.sample_rate, ratio)[2]
         cost = design.cost(_HARMONICS[config.modulation])
         cost += Cost(working=16 * BLOCK * share, seconds_per_sample=8e-8 * share)
-        if front:
+        if front:  # its corrections count for those of a loop with no channel, too
             cost += Channel.cost(stream.sample_rate, *front)
         if config.order > 1 or config.search_hz:
             cost += CarrierSearch.cost(least_information / 4, share)
@@ -198,6 +204,8 @@ class Pll(Core[PllConfig]):
         return self._ratio
 
     def process(self, samples: Array) -> Rows:
+        if self.corrections:
+            samples = self.corrections.process(samples)
         return self._track(self.channel.process(samples) if self.channel else samples)
 
     def flush(self) -> Rows:
@@ -237,8 +245,11 @@ class Pll(Core[PllConfig]):
         return {"fits": fits, "message": message, "variance_over_bound": [ratio]}
 
     def take_over(self, earlier: Self) -> bool:
-        if self.config.modulation != earlier.config.modulation:
+        if self.config.modulation != earlier.config.modulation or self._swaps != earlier._swaps:
             return False
+        ours, theirs = self.corrections, earlier.corrections
+        if ours and theirs and not ours.mismatch(theirs.state()):
+            ours.adopt(theirs.state())
         if self.channel and earlier.channel and not self.channel.mismatch(earlier.channel.state()):
             self.channel.adopt(earlier.channel.state())
             self.channel.follow(earlier.channel)
