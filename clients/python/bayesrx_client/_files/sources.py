@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesrx_client._files import names, npy, sigmf, sigmf_files, wav
+from bayesrx_client._files import names, npy, sigmf, sigmf_files, table, wav
 from bayesrx_client._files.reading import Contents, Span, SpanFrames, Stream, warn_split
 from bayesrx_protocol.formats import FORMATS, SampleFormat, sample_format
 
@@ -36,6 +36,11 @@ class Source:
 
 class ChannelError(ValueError):
     """There are several channels, and none was picked."""
+
+
+def is_table(name: str) -> bool:
+    """By its ending, unless SigMF metadata beside it says that it is samples."""
+    return Path(name).suffix.lower() in table.ENDINGS and not sigmf_files.find(Path(name))
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,7 +18,10 @@ from bayesrx_protocol.formats import Array
 
 ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".tab")
 _SPACES = " "  # as a delimiter, any run of them
+_BOXED = "||"  # as a delimiter, bars between the cells and around them, as in Markdown
 _LOOK, _BLOCK = 200, 8_192  # lines
+_FENCE = re.compile(r"\s*(?:```|~~~)\w*\s*")
+_RULE = re.compile(r"(?=.*[-=_]{3})[-=_+|:,;\s]+|\|[-|: ]+")
 
 
 @dataclass(frozen=True)
@@ -42,13 +46,15 @@ def _lines(stream: IO[bytes], label: str) -> Iterator[tuple[int, str]]:
         line = line.strip("\n\x1a\ufeff")
         if "\0" in line.strip("\0"):
             raise ValueError(f"{label} is not text; if it is raw samples, give --format")
-        if line.strip(' \t,;|"\0') or line == '""':
+        if (line.strip(' \t,;|"\0') or line == '""') and not _FENCE.fullmatch(line):
             yield place, line
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if not delimiter:
         return [line.strip().strip('"')]
+    if delimiter == _BOXED:
+        line, delimiter = line.strip().removeprefix("|").removesuffix("|"), "|"
     if '"' in line:
         line = line.strip().replace("\t", " ") if delimiter == _SPACES else line
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -63,6 +69,8 @@ def _is_data(row: list[str]) -> bool:
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The first that splits the last lines evenly. None, for one column."""
     body = lines[len(lines) // 2 :]
+    if body and all(re.fullmatch(r"\s*\|.*\|\s*", line) for line in body):
+        return _BOXED
     for delimiter in ("\t", ";", "|", ",", _SPACES):
         counts = [len(_split(line, delimiter)) for line in body]
         if sum(count > 1 for count in counts) <= len(counts) * 0.9:
@@ -85,21 +93,32 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 class Table:
-    """`blocks` gives (samples, times), with a column of samples for each one that is picked."""
+    """`blocks` gives (samples, times), with a column of samples for each one that is picked.
 
-    def __init__(self, stream: IO[bytes], label: str, picks: Picks, live: bool) -> None:
+    With `any_column`, a table that needs a pick and has none gives its rows with no columns.
+    """
+
+    def __init__(
+        self, stream: IO[bytes], label: str, picks: Picks, live: bool, any_column: bool = False
+    ) -> None:
         self._label, self._live = label, live
         lines = _lines(stream, label)
         head = list(itertools.islice(lines, 12 if live else _LOOK))
         told = re.fullmatch(r'"?sep=(.)"?\W*', head[0][1]) if head else None
         notes = [(place, line) for place, line in head if _is_comment(line)]
         head = [entry for entry in head[bool(told) :] if entry not in notes]
-        texts = [line for _, line in head]
+        head = _without_top_rules(head)
+        texts = [line for _, line in head if not _RULE.fullmatch(line)]
         self._delimiter = told[1] if told else _delimiter(texts, picks.decimal)
-        rows = [_split(line, self._delimiter) for line in texts]
+        rows = [_split(line, self._delimiter) for _, line in head]
         start = _first_sample(rows)
         if start is None:
             raise ValueError(f"{label} holds no numbers")
+        self._labelled = _is_summary(rows[start])  # then such words are the samples' own labels
+        if start > 1 and max(map(_filled, rows)) == 1:
+            text = f"line {head[start - 1][0]} of {label}, {head[start - 1][1].strip()[:40]!r}"
+            warnings.warn(f"{text}, is taken as a heading, not as a sample", stacklevel=1)
+        rows[start:] = [row for row in rows[start:] if self._labelled or not _is_summary(row)]
         self._count = max(_filled(row) for row in rows[start:])
         above = [
             _split(line.lstrip("#%/ \t"), self._delimiter)
@@ -113,12 +132,18 @@ class Table:
             None if picks.time_column is None else self._find(picks.time_column, "--time-column")
         )
         self._columns = [self._find(name, "--column") for name in picks.columns] or self._only(
-            rows[start:]
+            rows[start:], any_column
         )
         self.width = len(self._columns)
         self._mark = picks.decimal or self._decimal(rows[start:])
         self._lines = itertools.chain(head[start:], lines)
         self._epoch: datetime | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Of all its columns. One with no heading has its number."""
+        heading = [*self._heading, *[""] * self._count][: self._count]
+        return [name.strip() or str(n) for n, name in enumerate(heading, 1)]
 
     def _names(self) -> str:
         names = [name.strip() for name in self._heading if name.strip()]
@@ -137,12 +162,14 @@ class Table:
             return int(name) - 1
         raise ValueError(f"`{flag}` is {name!r}; the columns of {self._label} are {self._names()}")
 
-    def _only(self, rows: list[list[str]]) -> list[int]:
+    def _only(self, rows: list[list[str]], any_column: bool) -> list[int]:
         numeric = {n for row in rows for n, cell in enumerate(row) if _is_data([cell])} - {
             self._time
         }
         if len(numeric) == 1:
             return list(numeric)
+        if any_column:
+            return []
         advice = "; or if that comma is a decimal one, give --decimal ,"
         advice *= self._delimiter == "," and self._count == 2 and not self._heading
         raise ValueError(f"pick from {self._label} with --column: it has {self._names()}{advice}")
@@ -185,6 +212,12 @@ class Table:
             row = _split(line, self._delimiter)
             if _is_comment(line) or row == self._heading:  # files that were joined repeat it
                 continue
+            if self._count > 1 and _RULE.fullmatch(line) and not re.search("[,;\t]", line):
+                continue
+            if not self._labelled and _is_summary(row):
+                text = f"line {place} of {self._label}, {line.strip()[:40]!r}"
+                warnings.warn(f"{text}, is a summary, and is left out", stacklevel=1)
+                continue
             if len(row) != self._count and (
                 _filled(row) > self._count or self._delimiter == _SPACES
             ):
@@ -208,9 +241,21 @@ class Table:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().upper().startswith(
-        "#N/A"
-    )
+    if not (line := line.lstrip()).startswith(("#", "%", "//")):
+        return False
+    first = re.split(r"[,;|\t]", line)[0]
+    return not (line.upper().startswith("#N/A") or (first.strip("# ") and cells.is_failure(first)))
+
+
+def _is_summary(row: list[str]) -> bool:
+    """Whether it is a total, or the like, and says so in its first cell."""
+    return len(row) > 1 and cells.is_summary(next(filter(str.strip, row), ""))
+
+
+def _without_top_rules(head: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Without lines drawn around a heading. Among samples, dashes may stand for missing ones."""
+    first = next((n for n, (_, line) in enumerate(head) if re.match(r"\W*\d", line)), len(head))
+    return [entry for n, entry in enumerate(head) if n >= first or not _RULE.fullmatch(entry[1])]
 
 
 def _folded(name: str) -> str:
@@ -225,12 +270,15 @@ def _filled(row: list[str]) -> int:
 def _first_sample(rows: list[list[str]]) -> int | None:
     """The row after the titles and headings: those with text where the last rows have numbers."""
     body = [row for row in rows[len(rows) // 2 :] if _is_data(row)]
+    body = [row for row in body if not _is_summary(row)] or body
     if not body:
         return None
     numeric = {n for row in body for n, cell in enumerate(row) if _is_data([cell])}
 
     def is_sample(row: list[str]) -> bool:
         picked = [cells.tidy(cell) for n, cell in enumerate(row) if n in numeric]
+        if len(row) > 1 and set("".join(picked)) <= set("-–—") and not _is_data(row):
+            return False  # units, for columns that have none
         readable = all(cells.is_numeral(c) or cells.number(c, ".") is not None for c in picked)
         return readable and len(row) >= min(map(_filled, body)) and (any(picked) or len(row) == 1)
 
@@ -238,6 +286,10 @@ def _first_sample(rows: list[list[str]]) -> int | None:
         """A sample with a bad cell, which must be reported and not skipped as a second heading."""
         numbers = sum(_is_data([cell]) for k, cell in enumerate(rows[n]) if k in numeric)
         headed = any(_filled(row) >= _filled(rows[n]) and not _is_data(row) for row in rows[:n])
+        if len(rows[n]) == 1 == max(map(_filled, body)):
+            cell = cells.tidy(rows[n][0])
+            numeric_start = re.match(r"[+-]?[.,]?\d(?!/)", cell) and (headed or " " not in cell)
+            return bool(numeric_start) or (headed and cells.is_failure(cell))
         return headed and 2 * numbers >= len(numeric) and len(rows[n]) >= min(map(_filled, body))
 
     return next((n for n, row in enumerate(rows) if is_sample(row) or is_spoiled(n)), None)

@@ -1,0 +1,209 @@
+"""The strongest signals in a recording, steady or in bursts, from a spectrogram of bounded size."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from bayesrx_protocol.formats import Array
+
+_MOST_ROWS = 2048
+_FRAMES = 8  # in a row, at first; each overlaps the next by half
+_FALSE_ALARM = 1e-11  # for one cell of noise
+_LEAST_RATIO = 2.0  # a floor's own ripple stays under this
+_VALLEY = 100.0  # two peaks are two signals if both are this far above the dip between them
+_RANGE = 1e6  # what is this far under the strongest is taken for a spur of it
+
+
+@dataclass(frozen=True)
+class Signal:
+    offset: float  # cycles a sample
+    width: float  # that holds 99% of its power
+    snr_db: float  # within that width, while it is on
+    start: int  # samples
+    end: int
+    power: float
+
+
+class Spectrogram:
+    """Takes any number of samples: when it is full, its rows are merged in pairs."""
+
+    def __init__(self, is_complex: bool, expected: int | None) -> None:
+        self._is_complex = is_complex
+        self._size = int(np.clip(2 ** int(np.log2(max(expected or 1 << 20, 32) / 32)), 32, 1024))
+        self._step = self._size // 2 * _FRAMES
+        self._window = np.hanning(self._size + 1)[:-1]
+        self._held: Array = np.empty(0, np.float32)
+        self._next = 0
+        self._rows: list[tuple[Array, complex, int, int]] = []  # power, mean, start, end
+        self._waiting: list[tuple[Array, complex, int, int]] = []
+        self._merged = 1
+
+    def add(self, samples: Array, start: int) -> None:
+        """`start` is the index of the first. No frame reaches across a jump in it."""
+        if start == self._next:
+            samples, start = np.concatenate([self._held, samples]), start - len(self._held)
+        self._next = start + len(samples)
+        span, at = self._step + self._size // 2, 0
+        while at + span <= len(samples):
+            self._add_row(samples[at : at + span], start + at)
+            at += self._step
+        self._held = samples[at:]
+
+    def _add_row(self, samples: Array, start: int) -> None:
+        samples = samples.astype(np.result_type(samples, np.float64))
+        known = abs(samples) < 1e100
+        if not samples[known].any():
+            return  # silence or a gap says nothing of the noise
+        mean = samples[known].mean()
+        samples = np.where(known, samples, mean) - (0 if self._is_complex else mean)
+        frames = np.lib.stride_tricks.sliding_window_view(samples, self._size)[:: self._size // 2]
+        spectra = (fft.fft if self._is_complex else fft.rfft)(frames * self._window)
+        power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
+        self._waiting.append((power, mean, start, start + len(samples)))
+        if len(self._waiting) == self._merged:
+            self._rows.append(_merge(self._waiting))
+            self._waiting = []
+        if len(self._rows) == _MOST_ROWS:
+            self._rows = [_merge(self._rows[n : n + 2]) for n in range(0, _MOST_ROWS, 2)]
+            self._merged *= 2
+
+    def signals(self) -> tuple[list[Signal], float | None]:
+        """The signals, strongest first; and the level of a DC spike over the noise, in dB."""
+        if not self._rows:
+            return [], None
+        power, means, starts, ends = map(np.array, zip(*self._rows, strict=True))
+        if not power.any():
+            return [], None
+        looks = 0.9 * _FRAMES * self._merged  # overlapping frames are not quite independent
+        zero = self._size // 2 * self._is_complex
+        power = np.roll(power, zero, axis=1)
+        at_zero = float(np.median(power[:, zero]))
+        spike = self._is_complex and _is_steady(means)
+        if spike:
+            power[:, zero - 1 : zero + 2] = power[:, [zero - 2, zero + 2]].mean(axis=1)[:, None]
+        floor = _floor(power, looks, self._is_complex)
+        ratio = power / floor
+        # Noise that rises over the whole band, as in a crash or a change of gain, is no signal.
+        rise = np.quantile(ratio, 0.3, axis=1) * looks / special.gammaincinv(looks, 0.3)
+        ratio /= np.maximum(rise, 1)[:, None]
+        if not self._is_complex:
+            ratio[:, [0, 1, -1]] = 0  # drift, and bins whose noise has another law
+        found = []
+        for low, high in _joined(_bands(_peaks(ratio, looks)), ratio, looks):
+            on, noise = _on(ratio[:, low:high], looks), floor[low:high]
+            excess = np.maximum(power[on, low:high].mean(axis=0) - noise, 1e-9 * noise)
+            first, last = np.searchsorted(excess.cumsum() / excess.sum(), [0.005, 0.995])
+            found.append(
+                Signal(
+                    (low + _middle(excess) - zero) / self._size,
+                    float(last - first + 1) / self._size,
+                    float(10 * np.log10(excess.sum() / noise[first : last + 1].sum())),
+                    int(starts[on][0]),
+                    int(ends[on][-1]),
+                    float(excess.sum()),
+                )
+            )
+        found.sort(key=lambda signal: -signal.power)
+        spike = spike and at_zero > _LEAST_RATIO * floor[zero]
+        return (
+            [signal for signal in found if signal.power * _RANGE > found[0].power],
+            float(10 * np.log10(at_zero / floor[zero])) if spike else None,
+        )
+
+
+def _merge(rows: list[tuple[Array, complex, int, int]]) -> tuple[Array, complex, int, int]:
+    powers, means, starts, ends = zip(*rows, strict=True)
+    return sum(powers) / len(rows), sum(means) / len(rows), starts[0], ends[-1]
+
+
+def _is_steady(means: Array) -> bool:
+    """A DC spike keeps its phase, where a carrier that is tuned to the centre drifts."""
+    usual = np.median(means.real) + 1j * np.median(means.imag)
+    return bool(np.median(abs(means - usual)) < 0.4 * abs(usual))
+
+
+def _floor(power: Array, looks: float, is_complex: bool) -> Array:
+    """The noise in each bin: its quiet level, without any hump narrower than half the band."""
+    quiet = np.quantile(power, 0.25, axis=0)
+    if len(power) > 3:
+        quiet *= looks / special.gammaincinv(looks, 0.25)
+    bins = len(quiet)
+    quiet = np.maximum(ndimage.median_filter(quiet, 9, mode="nearest"), power.max() * 1e-12)
+    # Padding keeps a slope that runs up to the band's edge, as a real signal's drift does.
+    padded = np.pad(quiet, bins, "wrap" if is_complex else "edge")
+    floor: Array = ndimage.grey_opening(padded, bins // 2)[bins:-bins]
+    # An opening follows the lowest points of the noise, not its middle.
+    above = quiet / floor
+    return floor * float(np.median(above[above < 3]))
+
+
+def _threshold(looks: float) -> float:
+    return max(1.2 * float(special.gammainccinv(looks, _FALSE_ALARM)) / looks, _LEAST_RATIO)
+
+
+def _peaks(ratio: Array, looks: float) -> Array:
+    """Each bin's highest level, over spans of every length, where noise cannot explain it."""
+    peaks, wide = np.zeros(ratio.shape[1]), max(ratio.shape[1] // 64, 3)
+    for length in sorted({min(4**n, len(ratio)) for n in range(7)}):
+        spans = ndimage.uniform_filter1d(ratio, length, axis=0)
+        spans = spans[length // 2 : len(ratio) - (length - 1) // 2]
+        limit, highest = _threshold(looks * length), spans.max(axis=0)
+        # A weak, wide signal shows in many bins together. Clipping stops a strong one spreading.
+        spread = ndimage.uniform_filter1d(np.minimum(spans, limit * 1.5), wide, axis=1).max(axis=0)
+        seen = (highest > limit) | (spread > _threshold(looks * length * wide / 2))
+        peaks = np.maximum(peaks, np.where(seen, highest, 0))
+    return peaks
+
+
+def _bands(peaks: Array) -> list[tuple[int, int]]:
+    """Runs of bins that hold a signal, joined over small holes and parted at deep valleys."""
+    reach = max(len(peaks) // 100, 1) | 1
+    level = ndimage.grey_closing(peaks, reach, mode="nearest")
+    bands = []
+    for (run,) in ndimage.find_objects(ndimage.label(level > 0)[0]):
+        cuts, top, dip = [run.start], run.start, run.start
+        for n in range(run.start, run.stop):
+            if min(level[top], level[n]) > _VALLEY * level[dip]:
+                cuts.append(dip)
+                top = dip = n
+            elif level[n] > level[top]:
+                top = dip = n
+            elif level[n] < level[dip]:
+                dip = n
+        bands += pairwise([*cuts, run.stop])
+    return bands
+
+
+def _joined(bands: list[tuple[int, int]], ratio: Array, looks: float) -> list[tuple[int, int]]:
+    """Near bands of like strength that come and go together are one signal, as FSK's tones are."""
+
+    def belong(left: tuple[int, int], right: tuple[int, int]) -> bool:
+        a, b = ratio[:, slice(*left)], ratio[:, slice(*right)]
+        on_a, on_b = _on(a, looks), _on(b, looks)
+        together = not (on_a | on_b).all() and 2 * (on_a & on_b).sum() >= (on_a | on_b).sum()
+        near = right[0] - left[1] <= 2 * max(a.shape[1], b.shape[1])
+        return bool(together and near and 0.1 < a[on_a].mean() / b[on_b].mean() < 10)
+
+    joined: list[tuple[int, int]] = []
+    for band in bands:
+        while joined and belong(joined[-1], band):
+            band = joined.pop()[0], band[1]
+        joined.append(band)
+    return joined
+
+
+def _middle(excess: Array) -> float:
+    """The carrier's place, if one line holds most of the power; or else the centre of the power."""
+    places = np.arange(len(excess))
+    line = excess * (abs(places - excess.argmax()) <= 2)
+    return float(np.average(places, weights=line if line.sum() > 0.8 * excess.sum() else excess))
+
+
+def _on(band: Array, looks: float) -> Array:
+    """The rows in which a band is in use: all of them, if it is too weak to tell."""
+    level, looks = band.mean(axis=1), looks * max(band.shape[1] / 2, 1)
+    on: Array = level > max(_threshold(looks), level.max() / 10)
+    stands_out = on.any() and level.max() > 3 * np.quantile(level, 0.1)
+    return on if stands_out else np.ones(len(level), bool)

@@ -1,0 +1,168 @@
+"""What `info` finds out about a recording or a table, and how it prints that."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesrx_cli.spectrum import Signal, Spectrogram
+from bayesrx_client._files import table
+from bayesrx_client._files.sources import ChannelError, Source, is_table, open_source
+
+_MOST_SAMPLES = 1 << 25  # a longer recording is looked at in evenly spaced parts
+_PART = 1 << 16
+_MOST_ROWS = 500_000
+_MOST_SIGNALS = 8
+
+Report = dict[str, Any]
+
+
+def survey(
+    name: str, format: str | None, rate: float | None, channel: int | None, picks: table.Picks
+) -> Report:
+    if "://" in name:
+        raise ValueError(f"`info` reads files and standard input, and {name} is a live source")
+    if not format and (picks != table.Picks() or is_table(name)):
+        return _of_table(name, rate, picks)
+    try:
+        with open_source(name, format, rate, channel) as source:
+            return _of_recording(source, channel)
+    except ChannelError:
+        if name == "-":
+            raise
+        return survey(name, format, rate, 1, picks)
+
+
+def _of_recording(source: Source, channel: int | None) -> Report:
+    spectrogram, total = Spectrogram(source.format.is_complex, source.samples), source.samples
+    stride = max((total or 0) / _MOST_SAMPLES, 1)
+    seen = skipped = lost = part = 0
+    for block in source.blocks:
+        if isinstance(block, int):
+            lost += block
+            continue
+        samples = source.format.decode(block)
+        spectrogram.add(samples, seen + skipped + lost)
+        seen, part = seen + len(samples), part + len(samples)
+        if total is None and seen >= _MOST_SAMPLES:
+            break
+        if total and source.skip and stride > 1 and part >= _PART:
+            # The last part is read, so that a cut shows.
+            jump = max(min(int(part * (stride - 1)), total - seen - skipped - _PART), 0)
+            source.skip(jump)
+            skipped, part = skipped + jump, 0
+    else:
+        total = seen if not skipped else total if seen + skipped == total else None
+    facts = {
+        "container": source.container,
+        "format": source.format.name,
+        "sample_rate": source.sample_rate,
+        "center_hz": source.center_hz,
+        "samples": total,
+        "lost_samples": None if skipped else lost,
+        "channels": source.channels,
+        "channel": channel,
+    }
+    return _report(facts, spectrogram, seen)
+
+
+def _of_table(name: str, rate: float | None, picks: table.Picks) -> Report:
+    label = "standard input" if name == "-" else name
+    with open(0 if name == "-" else Path(name), "rb", 0, closefd=name != "-") as file:
+        found = table.Table(file, label, picks, live=False, any_column=True)
+        parts, count = [], 0
+        for samples, _ in found.blocks():
+            parts.append(samples)
+            if (count := count + len(samples)) > _MOST_ROWS:
+                break
+    spectrogram = Spectrogram(found.width == 2, count)
+    if searched := found.width in (1, 2):
+        values = np.concatenate(parts)
+        spectrogram.add(values.view(complex)[:, 0] if found.width == 2 else values[:, 0], 0)
+    facts = {
+        "container": "table",
+        "format": "table",
+        "sample_rate": rate,
+        "center_hz": None,
+        "samples": count if count <= _MOST_ROWS else None,
+        "columns": found.names,
+    }
+    return _report(facts, spectrogram, count * searched)
+
+
+def _report(facts: Report, spectrogram: Spectrogram, seen: int) -> Report:
+    rate, count = facts["sample_rate"], facts["samples"]
+    signals, spike = spectrogram.signals()
+    return facts | {
+        "seconds": count / rate if rate and count is not None else None,
+        "searched_samples": seen,
+        "dc_spike_db": spike and round(spike, 1),
+        "signals": [_described(each, rate, facts["center_hz"]) for each in signals[:_MOST_SIGNALS]],
+    }
+
+
+def _described(signal: Signal, rate: float | None, center: float | None) -> Report:
+    return {
+        "frequency_hz": center + signal.offset * rate if rate and center is not None else None,
+        "offset_hz": rate and signal.offset * rate,
+        "width_hz": rate and signal.width * rate,
+        "offset_cycles": signal.offset,
+        "width_cycles": signal.width,
+        "snr_db": round(signal.snr_db, 1),
+        "start_sample": signal.start,
+        "end_sample": signal.end,
+    }
+
+
+def show(report: Report, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(report, indent=2))
+        return
+    rate, count, center = report["sample_rate"], report["samples"], report["center_hz"]
+    kinds = dict.fromkeys([report["container"], report["format"]])
+    length = "not counted" if count is None else f"{count:,}"
+    lines = {
+        "format": ", ".join(kinds),
+        "sample rate": f"{rate:,.12g} a second" if rate else "not known; give --sample-rate",
+        "centre": "not known" if center is None else f"{center / 1e6:.12g} MHz",
+        "samples": length + (f" ({report['seconds']:,.4g} s)" if report["seconds"] else ""),
+    }
+    if report.get("lost_samples"):
+        lines["lost"] = f"{report['lost_samples']:,} samples, in gaps"
+    if report.get("channels", 1) > 1:
+        lines["channel"] = f"{report['channel']} of {report['channels']}; see --channel"
+    if "columns" in report:
+        lines["columns"] = ", ".join(map(repr, report["columns"]))
+    if report["dc_spike_db"]:
+        lines["DC spike"] = f"{report['dc_spike_db']} dB over the noise, or a carrier exactly there"
+    if not report["searched_samples"]:
+        lines["signals"] = "not searched; pick a --column, or two for I and Q"
+    elif not report["signals"]:
+        lines["signals"] = "none stands out from the noise"
+    if report["searched_samples"] not in (0, count):
+        lines["searched"] = f"only {report['searched_samples']:,} samples, so bursts may be missed"
+    for title, text in lines.items():
+        print(f"{title:<12} {text}")
+    if report["signals"]:
+        rows = [_cells(signal, rate) for signal in report["signals"]]
+        print()
+        for cells in [list(rows[0]), *(list(row.values()) for row in rows)]:
+            print("".join(f"{cell:>19}" for cell in cells))
+
+
+def _cells(signal: Report, rate: float | None) -> dict[str, str]:
+    cells, start, end = {}, signal["start_sample"], signal["end_sample"]
+    if signal["frequency_hz"] is not None:
+        cells["frequency, MHz"] = f"{signal['frequency_hz'] / 1e6:.6f}"
+    if rate:
+        digits = max(0, 4 - int(np.log10(rate)))
+        cells["offset, Hz"] = f"{signal['offset_hz']:+,.{digits}f}"
+        cells["width, Hz"] = f"{signal['width_hz']:,.{digits}f}"
+    else:
+        cells["offset / rate"] = f"{signal['offset_cycles']:+.4f}"
+        cells["width / rate"] = f"{signal['width_cycles']:.4f}"
+    cells["over noise, dB"] = f"{signal['snr_db']:.1f}"
+    if rate:
+        return cells | {"seconds": f" {start / rate:.3f} to {end / rate:.3f}"}
+    return cells | {"samples": f" {start} to {end}"}
