@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -36,6 +37,15 @@ def read(data, *columns, **picks):
         "# " + CLEAN,
         CLEAN.replace("1234.5", "\uff11\uff12\uff13\uff14\uff0e\uff15"),
         CLEAN.replace("depth é", " Depth_É "),
+        *(CLEAN.replace("-0.25", negative) for negative in ("(0.25)", "0.25-")),
+        EUROPEAN.replace("-0,25", "(0,25)"),
+        *(CLEAN.replace("note\n", f"note\n{units}\n") for units in ("-,-,-", "---,---,---")),
+        CLEAN.replace(",a\n", ',"two\n\n""lines"", 5"\n'),
+        CLEAN.replace(",a\n", ',"a\n'),
+        f"```csv\n{CLEAN}```\n",
+        re.sub("(?m)^(.+)$", r"| \1 |", CLEAN.replace(",", " | ")).replace(
+            "\n", "\n|--|--:|--|\n", 1
+        ),
         CLEAN.replace("4,3e", "n,depth é,note\n4,3e"),
         "\n".join(",".join(f'"{c}"' for c in line.split(",")) for line in CLEAN.split("\n")[:-1]),
     ],
@@ -62,11 +72,14 @@ def test_one_column_needs_no_name(data):
     [
         (CLEAN, [], "--column.*'depth é'"),
         (CLEAN, ["deep"], "'deep'.*'depth é'"),
-        (CLEAN + "total,many,\n", ["2"], "line 7.*'many'"),
+        (CLEAN + "6,many,\n", ["2"], "line 7.*'many'"),
         (CLEAN.replace("1234.5", "#DIV/0!"), ["2"], "line 2.*DIV"),
         (CLEAN * 60 + "6,1,5,f\n", ["2"], "line 361.*4 cells"),
         ("a;b\n1;1,234\n2;2,345\n", ["b"], "two ways.*--decimal"),
         ("1,5\n2,5\n", [], "--decimal"),
+        ("depth\n12x\n1\n2\n", [], "line 2.*12x"),
+        ("depth\n#DIV/0!\n1\n2\n", [], "line 2.*DIV"),
+        ("depth\n1\n#VALUE!\n2\n", [], "line 3.*VALUE"),
         ("a,a\n1,2\n", ["a"], "2 columns named"),
         ("only words\n", [], "no numbers"),
         (b"\x80\x01\x00\x07" * 9, [], "not text"),
@@ -75,6 +88,18 @@ def test_one_column_needs_no_name(data):
 def test_a_table_that_is_wrong_or_in_doubt_says_why(data, columns, words):
     with pytest.raises(ValueError, match=words):
         read(data, *columns)
+
+
+def test_a_row_that_is_left_out_is_named():
+    with pytest.warns(UserWarning, match="line 7.*summary"):
+        np.testing.assert_array_equal(read(CLEAN + "Total,1241.25,\n", "2")[0], VALUES)
+    with pytest.warns(UserWarning, match="line 2.*'oops'.*heading"):
+        assert read("depth\noops\n1\n2\n")[0].tolist() == [1, 2]
+    with pytest.warns(UserWarning, match="line 3.*'depth'.*heading"):
+        assert read('Well seven\n""\ndepth\n1\n2\n')[0].tolist() == [1, 2]
+    with pytest.warns(UserWarning, match="line 2.*missing sample"):
+        np.testing.assert_array_equal(read("depth\n-\n1\n")[0], [np.nan, 1])
+    assert read("kind,y\nmin,1\nmax,2\n", "y")[0].tolist() == [1, 2]
 
 
 def test_times_and_a_told_decimal_mark():

@@ -59,7 +59,8 @@ class Spectrogram:
         mean = samples[known].mean()
         samples = np.where(known, samples, mean) - (0 if self._is_complex else mean)
         frames = np.lib.stride_tricks.sliding_window_view(samples, self._size)[:: self._size // 2]
-        spectra = (fft.fft if self._is_complex else fft.rfft)(frames * self._window)
+        frames = frames * self._window
+        spectra = fft.fft(frames) if self._is_complex else fft.rfft(frames)
         power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
         self._waiting.append((power, mean, start, start + len(samples)))
         if len(self._waiting) == self._merged:
@@ -87,7 +88,8 @@ class Spectrogram:
         ratio = power / floor
         # Noise that rises over the whole band, as in a crash or a change of gain, is no signal.
         rise = np.quantile(ratio, 0.3, axis=1) * looks / special.gammaincinv(looks, 0.3)
-        ratio /= np.maximum(rise, 1)[:, None]
+        # A crash may fill only one frame of its row, so its spectrum is rougher than the others.
+        ratio /= np.where(rise > 1.5, 2 * np.quantile(ratio, 0.7, axis=1), rise.clip(1))[:, None]
         if not self._is_complex:
             ratio[:, [0, 1, -1]] = 0  # drift, and bins whose noise has another law
         found = []
@@ -115,7 +117,7 @@ class Spectrogram:
 
 def _merge(rows: list[tuple[Array, complex, int, int]]) -> tuple[Array, complex, int, int]:
     powers, means, starts, ends = zip(*rows, strict=True)
-    return sum(powers) / len(rows), sum(means) / len(rows), starts[0], ends[-1]
+    return np.mean(powers, axis=0), sum(means) / len(rows), starts[0], ends[-1]
 
 
 def _is_steady(means: Array) -> bool:
@@ -133,7 +135,7 @@ def _floor(power: Array, looks: float, is_complex: bool) -> Array:
     quiet = np.maximum(ndimage.median_filter(quiet, 9, mode="nearest"), power.max() * 1e-12)
     # Padding keeps a slope that runs up to the band's edge, as a real signal's drift does.
     padded = np.pad(quiet, bins, "wrap" if is_complex else "edge")
-    floor: Array = ndimage.grey_opening(padded, bins // 2)[bins:-bins]
+    floor: Array = ndimage.grey_opening(padded, (bins // 2,))[bins:-bins]
     # An opening follows the lowest points of the noise, not its middle.
     above = quiet / floor
     return floor * float(np.median(above[above < 3]))
@@ -160,8 +162,8 @@ def _peaks(ratio: Array, looks: float) -> Array:
 def _bands(peaks: Array) -> list[tuple[int, int]]:
     """Runs of bins that hold a signal, joined over small holes and parted at deep valleys."""
     reach = max(len(peaks) // 100, 1) | 1
-    level = ndimage.grey_closing(peaks, reach, mode="nearest")
-    bands = []
+    level = ndimage.grey_closing(peaks, (reach,), mode="nearest")
+    bands: list[tuple[int, int]] = []
     for (run,) in ndimage.find_objects(ndimage.label(level > 0)[0]):
         cuts, top, dip = [run.start], run.start, run.start
         for n in range(run.start, run.stop):

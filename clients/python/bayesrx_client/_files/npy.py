@@ -15,9 +15,13 @@ MAGIC = b"\x93NUM"
 def read(stream: Stream) -> Contents:
     label = stream.label
     shape, fortran, dtype = _header(stream)
-    parts = {dtype[name] for name in dtype.names or ()}
-    if len(parts) == 1 and len(shape) == 1 and dtype.itemsize == dtype[0].itemsize * len(dtype):
-        shape, fortran, dtype = (*shape, len(dtype)), False, dtype[0]  # records such as (i, q)
+    parts = [dtype[name] for name in dtype.names or ()]
+    if (
+        len(set(parts)) == 1
+        and len(shape) == 1
+        and dtype.itemsize == parts[0].itemsize * len(parts)
+    ):
+        shape, fortran, dtype = (*shape, len(parts)), False, parts[0]  # records such as (i, q)
     if dtype.kind not in "biufc":
         raise ValueError(f"{label} holds {dtype}, not plain numbers; save an array of numbers")
     axes = [size for size in shape if size != 1] or [1]

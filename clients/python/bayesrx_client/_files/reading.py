@@ -36,7 +36,7 @@ class Stream:
         self.file, self.label, self.length = file, label, length  # a pipe has no length
         self.position, self._ahead = 0, b""
 
-    def read(self, size: int) -> bytes:
+    def read(self, size: int = 1 << 16, /) -> bytes:
         """What has come, up to `size` bytes."""
         if self._ahead:
             data, self._ahead = self._ahead[:size], self._ahead[size:]

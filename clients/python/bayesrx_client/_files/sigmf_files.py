@@ -113,7 +113,8 @@ def _open_archive(path: Path, stack: ExitStack) -> tuple[Meta | None, Stream]:
         return None, members[datas[0]]()
     if not metas:
         raise ValueError(f"{path} holds no SigMF recording")
-    meta, place = _parse(members[metas[0]]().take(1 << 28), str(path)), PurePosixPath(metas[0])
+    text, place = members[metas[0]](), PurePosixPath(metas[0])
+    meta = _parse(text.take(text.length or 0), str(path))
     wanted = place.with_name(_dataset(meta, place.name, str(path)))
     found = [name for name in names if str(PurePosixPath(name)).lower() == str(wanted).lower()]
     if not (found := found or datas):

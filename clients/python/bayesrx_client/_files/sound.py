@@ -1,5 +1,7 @@
 """FLAC, Ogg and compressed WAV, through libsndfile."""
 
+import re
+
 import numpy as np
 import soundfile
 
@@ -33,6 +35,8 @@ def read(sound: Sound, stream: Stream) -> Contents:
     dtype, format = _PRECISIONS.get(sound.subtype, ("<f4", "rf32_le"))
     if sound.format == "OGG" and not _has_last_page(stream):
         warn_cut(stream.label, "its last pages")
+    if sizes := re.search(r"data : (\d+) \(should be (\d+)\)", sound.extra_info):
+        warn_cut(stream.label, f"{int(sizes[1]) - int(sizes[2])} bytes")
     count = sound.frames if sound.frames < _UNCOUNTED else None
     frames = _Frames(sound, np.dtype(dtype).name, stream.label, count)
     container = "Ogg" if sound.format == "OGG" else sound.format

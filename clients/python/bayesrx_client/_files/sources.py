@@ -116,7 +116,7 @@ def _seekable(stream: Stream, stack: ExitStack) -> Stream:
     if stream.length is not None:
         return stream
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(stream, copy)  # type: ignore[misc]
+    shutil.copyfileobj(stream, copy)
     copy.seek(0)
     return Stream(copy, stream.label, stream.position)
 

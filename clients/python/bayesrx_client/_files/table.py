@@ -20,6 +20,9 @@ ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".tab")
 _SPACES = " "  # as a delimiter, any run of them
 _BOXED = "||"  # as a delimiter, bars between the cells and around them, as in Markdown
 _LOOK, _BLOCK = 200, 8_192  # lines
+_LONGEST_CELL = 50  # lines
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
+_CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*"(?:[,;\t|]|$)')
 _FENCE = re.compile(r"\s*(?:```|~~~)\w*\s*")
 _RULE = re.compile(r"(?=.*[-=_]{3})[-=_+|:,;\s]+|\|[-|: ]+")
 
@@ -40,7 +43,7 @@ def _lines(stream: IO[bytes], label: str) -> Iterator[tuple[int, str]]:
     text = io.TextIOWrapper(
         buffered, encoding, errors="surrogateescape" if "8" in encoding else "replace"
     )
-    for place, line in enumerate(iter(lambda: text.readline(1 << 20), ""), 1):
+    for place, line in _records(enumerate(iter(lambda: text.readline(1 << 20), ""), 1)):
         if not line.isascii() and re.search("[\udc80-\udcff]", line):  # an older Windows code page
             line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
         line = line.strip("\n\x1a\ufeff")
@@ -48,6 +51,20 @@ def _lines(stream: IO[bytes], label: str) -> Iterator[tuple[int, str]]:
             raise ValueError(f"{label} is not text; if it is raw samples, give --format")
         if (line.strip(' \t,;|"\0') or line == '""') and not _FENCE.fullmatch(line):
             yield place, line
+
+
+def _records(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Joins the lines of a quoted cell. A quote that nothing closes soon is only a character."""
+    for place, line in lines:
+        held = [(place, line)]
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not _is_comment(line):
+            for entry in itertools.islice(lines, _LONGEST_CELL):
+                held.append(entry)
+                if entry[1].count('"') % 2:
+                    if _CLOSING_QUOTE.match(entry[1]):
+                        held = [(place, " ".join(part.rstrip("\n") for _, part in held))]
+                    break
+        yield from held
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -115,9 +132,8 @@ class Table:
         if start is None:
             raise ValueError(f"{label} holds no numbers")
         self._labelled = _is_summary(rows[start])  # then such words are the samples' own labels
-        if start > 1 and max(map(_filled, rows)) == 1:
-            text = f"line {head[start - 1][0]} of {label}, {head[start - 1][1].strip()[:40]!r}"
-            warnings.warn(f"{text}, is taken as a heading, not as a sample", stacklevel=1)
+        if max(map(_filled, rows)) == 1:
+            self._warn_of_doubt(head[: start + 1])
         rows[start:] = [row for row in rows[start:] if self._labelled or not _is_summary(row)]
         self._count = max(_filled(row) for row in rows[start:])
         above = [
@@ -138,6 +154,16 @@ class Table:
         self._mark = picks.decimal or self._decimal(rows[start:])
         self._lines = itertools.chain(head[start:], lines)
         self._epoch: datetime | None = None
+
+    def _warn_of_doubt(self, top: list[tuple[int, str]]) -> None:
+        """In a lone column, nothing tells units under the heading from a bad first sample."""
+        if len(top) > 2:
+            self._warn(*top[-2], "is taken as a heading, not as a sample")
+        if len(top) > 1 and top[-1][1].strip() in ("-", "--", "–", "—"):
+            self._warn(*top[-1], "is taken as a missing sample, not as a heading")
+
+    def _warn(self, place: int, line: str, text: str) -> None:
+        warnings.warn(f"line {place} of {self._label}, {line.strip()[:40]!r}, {text}", stacklevel=1)
 
     @property
     def names(self) -> list[str]:
@@ -215,8 +241,7 @@ class Table:
             if self._count > 1 and _RULE.fullmatch(line) and not re.search("[,;\t]", line):
                 continue
             if not self._labelled and _is_summary(row):
-                text = f"line {place} of {self._label}, {line.strip()[:40]!r}"
-                warnings.warn(f"{text}, is a summary, and is left out", stacklevel=1)
+                self._warn(place, line, "is a summary, and is left out")
                 continue
             if len(row) != self._count and (
                 _filled(row) > self._count or self._delimiter == _SPACES
@@ -289,10 +314,16 @@ def _first_sample(rows: list[list[str]]) -> int | None:
         if len(rows[n]) == 1 == max(map(_filled, body)):
             cell = cells.tidy(rows[n][0])
             numeric_start = re.match(r"[+-]?[.,]?\d(?!/)", cell) and (headed or " " not in cell)
-            return bool(numeric_start) or (headed and cells.is_failure(cell))
+            failed = headed and cells.is_failure(cell)
+            return failed or (bool(numeric_start) and all(map(is_sample, rows[n + 1 : n + 2])))
         return headed and 2 * numbers >= len(numeric) and len(rows[n]) >= min(map(_filled, body))
 
-    return next((n for n, row in enumerate(rows) if is_sample(row) or is_spoiled(n)), None)
+    def is_spacer(n: int) -> bool:
+        """An empty cell between a title and a heading."""
+        return not _filled(rows[n]) and not all(map(is_sample, rows[n + 1 : n + 2]))
+
+    found = (n for n, row in enumerate(rows) if is_sample(row) or is_spoiled(n))
+    return next((n for n in found if not is_spacer(n)), None)
 
 
 def _heading(above: list[list[str]], count: int, picks: Picks) -> list[str]:

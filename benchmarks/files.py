@@ -1,0 +1,119 @@
+"""Peak memory on a huge recording beside a small one, for each container and each sink.
+
+    python benchmarks/files.py [GIGABYTES]
+
+The recordings are sparse files of zeros, so they take no room. The results take about 1 GB.
+"""
+
+import io
+import json
+import os
+import struct
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+RATE = 2_400_000
+READ = """
+import sys
+from bayesrx_client._files import sources, table
+if sources.is_table(name := sys.argv[1]):
+    for _ in table.Table(open(name, "rb", 0), name, table.Picks(), False).blocks(): pass
+else:
+    with sources.open_source(name) as source:
+        count = sum(len(source.format.decode(block)) for block in source.blocks)
+        assert count == source.samples
+"""
+META = json.dumps({"global": {"core:datatype": "cf32_le", "core:sample_rate": RATE}}).encode()
+
+
+def sparse(path, header, size):
+    path.write_bytes(header)
+    os.truncate(path, len(header) + size)
+
+
+def raw(path, size):
+    sparse(path, b"", size)
+
+
+def wav(path, size):
+    """As SDR++ leaves it, with sizes that have wrapped."""
+    layout = struct.pack("<4sIHHIIHH", b"fmt ", 16, 3, 2, RATE, RATE * 8, 8, 32)
+    riff = struct.pack("<4sI4s", b"RIFF", (size + 36) % 2**32, b"WAVE")
+    sparse(path, riff + layout + struct.pack("<4sI", b"data", size % 2**32), size)
+
+
+def pair(path, size):
+    path.with_suffix(".sigmf-meta").write_bytes(META)
+    sparse(path, b"", size)
+
+
+def archive(path, size):
+    meta, data = tarfile.TarInfo("x.sigmf-meta"), tarfile.TarInfo("x.sigmf-data")
+    meta.size, data.size = len(META), size
+    sparse(path, meta.tobuf() + META.ljust(512, b"\0") + data.tobuf(), size + 2_048)
+
+
+def npy(path, size):
+    fields = {"descr": ">f4", "fortran_order": True, "shape": (size // 8, 2)}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
+    sparse(path, header.getvalue(), size)
+
+
+def flac(path, size):
+    """A tenth of the size, once decoded."""
+    with soundfile.SoundFile(path, "w", 192_000, 2, "PCM_16") as file:
+        for _ in range(size // 10 // 400_000):
+            file.write(np.zeros((100_000, 2), np.int16))
+
+
+def text(path, size):
+    """A 500th of the size."""
+    with path.open("w") as file:
+        file.writelines("0.1234567\n" * 1_000 for _ in range(size // 500 // 10_000))
+
+
+def measure(*arguments):
+    """Peak resident megabytes, and seconds."""
+    began = time.perf_counter()
+    child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = status
+    assert status == 0, arguments
+    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3), time.perf_counter() - began
+
+
+def compare(title, make, path, arguments, size):
+    cells = []
+    for each in (size // 100, size):
+        make(path, each // 8 * 8)
+        cells.append("{:6.0f} MB {:6.1f} s".format(*measure(*arguments)))
+    print(f"{title:<22}", *cells, sep="   ", flush=True)
+
+
+def main():
+    size = int(float(sys.argv[1] if len(sys.argv) > 1 else 10) * 1e9)
+    print(f"{'':<22}   {size / 1e11:>15g} GB   {size / 1e9:>15g} GB")
+    with tempfile.TemporaryDirectory() as name:
+        folder, command = Path(name), ["-m", "bayesrx_cli"]
+        makers = {".cf32": raw, ".wav": wav, ".sigmf-data": pair, ".sigmf": archive}
+        for ending, make in (makers | {".npy": npy, ".flac": flac, ".txt": text}).items():
+            path = folder / f"in{ending}"
+            compare(f"read {ending}", make, path, ["-c", READ, path], size)
+        path = folder / f"zeros_{RATE}sps.cf32"
+        compare("info", raw, path, [*command, "info", path], size)
+        run = [*command, "run", path, "--receiver", "fm", "--outputs", "audio", "--out"]
+        raw(path, 1 << 20)
+        measure(*run, folder / "out.wav")  # compiles the kernels, if need be
+        for ending in (".wav", ".npz", ".sigmf-data", ".sigmf", ".csv"):
+            compare(f"run fm to {ending}", raw, path, [*run, folder / f"out{ending}"], size)
+
+
+if __name__ == "__main__":
+    main()
