@@ -75,6 +75,7 @@ def test_wav_as_it_is_really_saved(tmp_path):
     for variant in [
         clean[:4] + bytes(4) + clean[8:40] + bytes(4) + data,  # sizes never filled in
         clean[:40] + bytes(4) + data,  # only one of them
+        head + b"data\x00\xf0\xff\x7f" + data,  # by sox, to a pipe
         clean + b"TAG" + bytes(125),
         clean + bytes(468),
         head + b"data\xff\xff\xff\xff" + data,  # written to a pipe

@@ -25,6 +25,9 @@ class Sound(soundfile.SoundFile):  # type: ignore[misc]
 
 def open_sound(stream: Stream) -> Sound:
     stream.file.seek(0)
+    if stream.file.read(33).endswith(b"\x7fFLAC"):
+        raise ValueError(f"{stream.label} is FLAC inside Ogg; unwrap it with `flac --decode`")
+    stream.file.seek(0)
     try:
         return Sound(stream.file)
     except soundfile.LibsndfileError as error:

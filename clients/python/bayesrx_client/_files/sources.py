@@ -18,7 +18,7 @@ from bayesrx_client._files.reading import Contents, Span, SpanFrames, Stream, wa
 from bayesrx_protocol.formats import FORMATS, SampleFormat, sample_format
 
 _BLOCK_BYTES = 1 << 18
-_SOUND_MAGICS = (b"fLaC", b"OggS", b"RIFX", b"riff")
+_SOUND_MAGICS = (b"fLaC", b"OggS", b"RIFX")
 _SOUND_ENDINGS = (".flac", ".ogg", ".oga", ".opus")
 
 

@@ -18,6 +18,7 @@ MAGICS = (b"RIFF", b"RF64", b"BW64")
 _CHUNK, _FORMAT = struct.Struct("<4sI"), struct.Struct("<HHIIHH")
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _UNKNOWN_SIZE = 0xFFFF_FFFF
+_STAND_INS = range(0x7FFF_0000, 0x8000_0001)  # the sizes that sox and arecord write to a pipe
 _COMPONENTS = {
     (_PCM, 1): "u8",
     (_PCM, 2): "i16_le",
@@ -117,6 +118,8 @@ class _Chunks:
         if size in (0, _UNKNOWN_SIZE) and self._long_size:
             return self._long_size
         if size == _UNKNOWN_SIZE or (length is None and size >= 0x7FFF_0000):
+            return None
+        if size in _STAND_INS and self._stream.position + size > (length or 0):
             return None
         if size == 0 and not _is_chunk(self._stream.peek(8)):
             return None
