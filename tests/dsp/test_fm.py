@@ -65,6 +65,29 @@ def test_deemphasis_has_the_networks_gain_and_no_delay(microseconds, tone_hz):
     assert fit_tone(audio, tone_hz)[0] == pytest.approx(expected, rel=0.005)
 
 
+@pytest.mark.parametrize("microseconds", [50, 75])
+@pytest.mark.parametrize(
+    ("mode", "method", "rate"),
+    [
+        ("wide", "mixture", 192_000),
+        ("wide", "gaussian", 240_000),
+        ("wide", "discriminator", 250_000),
+        ("wide", "mixture", 1e6 / 3),
+        ("wide", "gaussian", 1_024_000),
+        ("wide", "discriminator", 2_400_000),
+        ("narrow", "mixture", 22_050),
+        ("narrow", "discriminator", 280_000),
+    ],
+)
+def test_deemphasis_is_the_same_at_every_rate(microseconds, mode, method, rate):
+    tones = [300, 2_100, 7_300, 15_000] if mode == "wide" else [300, 2_100, 3_000]
+    samples = np.prod([fm_tone(hertz, MODES[mode][1] / 10, rate, 0.32) for hertz in tones], axis=0)
+    audio = receive(fm(method, mode, deemphasis_us=microseconds), samples, rate)["audio"]
+    for hertz in tones:
+        expected = 0.1 / abs(1 + 2j * np.pi * hertz * microseconds * 1e-6)
+        assert fit_tone(audio, hertz)[0] == pytest.approx(expected, rel=0.01)
+
+
 @every_method
 def test_real_samples_are_an_intermediate_frequency(method):
     config = fm(method, deviation_hz=2_500, channel={"offset_hz": 12_000})

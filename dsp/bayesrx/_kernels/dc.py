@@ -7,7 +7,8 @@ from bayesrx._kernels.jit import kernel
 
 STATE = "rough_i rough_q mean_i mean_q count peak"
 _SPIKE = 100.0  # times the recent peak power
-_KEPT = 1 - 1 / 256  # of that peak, from one sample to the next
+_FORGET = 10.0  # times as fast as the lags: that peak outlasts a beat with a carrier at the edge
+_STALE = 16.0  # times that peak: a mean with this much power dates from before a drop in gain
 _TINY = 1e-100  # keeps what decays clear of denormals, which are slow
 
 
@@ -19,16 +20,16 @@ def remove(state: Array, pull: float, pairs: Array, out: Array) -> None:
     """
     s = state[0]
     rough_i, rough_q, mean_i, mean_q = s.rough_i, s.rough_q, s.mean_i, s.mean_q
-    count, peak = s.count, s.peak
+    count, peak, kept = s.count, s.peak, 1 - min(_FORGET * pull, 1 / 16)
     for n in range(len(pairs) // 2):
         i, q = pairs[2 * n] + _TINY, pairs[2 * n + 1] + _TINY
         power = i * i + q * q
         if not power <= LARGEST_SAMPLE**2:
             out[2 * n] = out[2 * n + 1] = math.nan
             continue
-        if power <= _SPIKE * peak:
-            peak = max(peak * _KEPT, power)
-            if not mean_i * mean_i + mean_q * mean_q <= 2 * peak:  # the gain has dropped
+        if power <= _SPIKE * peak or count == 0:
+            peak = max(peak * kept, power)
+            if not mean_i * mean_i + mean_q * mean_q <= _STALE * peak:
                 rough_i = rough_q = mean_i = mean_q = count = 0.0
             first = second = pull
             if count * pull < 2:

@@ -33,7 +33,7 @@ STATE = f"""
 """
 
 _SHORTEST_HOP, LONGEST_HOP = 8.0, 64
-_SPIKE = 30.0  # times the mean power; Gaussian noise gets there once in 1e13 samples
+_SPIKE = 100.0  # times the mean power: beyond any noise, and a time signal's rise from its dip
 _SURE, _UNDECIDED = 10.0, -2.0  # log odds of lock: the most held, and those with no evidence
 _GUESSED_KAPPA = 2.0  # what a sample is worth before any level is known
 
@@ -233,6 +233,19 @@ def _sum_hop(s: Record, errors: Floats, sizes: Floats) -> None:
 
 
 @kernel
+def _stay_nimble(c: Record, s: Record, drop: float) -> None:
+    """While the loop is new, a sharp `drop` in a sample's worth discounts the earlier ones too.
+
+    It would otherwise coast on a frequency that a few clean samples and a jolt had given it.
+    """
+    if c.bandwidth > 0 and drop > 4 and s.coherence_count * c.bandwidth < 4:
+        scale = max(min(drop, 0.3 / s.p00), 1.0)
+        s.p00, s.p01, s.p02 = s.p00 * scale, s.p01 * scale, s.p02 * scale
+        s.p11, s.p12, s.p22 = s.p11 * scale, s.p12 * scale, s.p22 * scale
+        s.steady_information = 0.0
+
+
+@kernel
 def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
     _measure_occupancy(c, s)
     _judge_lock(c, s, row)
@@ -248,7 +261,9 @@ def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
         independence = s.occupancy / c.occupancy
         steady = c.harmonic == 1 and independence > 0.5
         envelope.absorb(s, s.hop_count, power, spread, _memory(s), independence, steady)
+        before = s.information
         _set_levels(c, s, tables)
+        _stay_nimble(c, s, before / s.information)
         _set_loop(c, s, s.log_odds > 0)
         if s.hop_spikes > 2:  # perhaps short bursts are the signal
             s.spike_power = 4 * spike_power

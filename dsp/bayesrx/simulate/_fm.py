@@ -21,7 +21,7 @@ from bayesrx.simulate import _voice
 from bayesrx.simulate._base import Settings, Simulator
 
 _FINER = 4  # the phase is tabled this many times as finely as the audio
-_STEREO_FINER = 16  # for a subcarrier that reaches 53 kHz
+_STEREO_FINER = 8  # for a subcarrier that reaches 53 kHz
 _PILOT = 0.1  # of the deviation
 
 
