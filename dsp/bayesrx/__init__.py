@@ -10,6 +10,7 @@ from bayesrx._frontend.channel import ChannelConfig
 from bayesrx._receiver import Receiver, create, restore, warm_up
 from bayesrx._receivers.csk import CskConfig
 from bayesrx._receivers.fm.core import FmConfig
+from bayesrx._receivers.fsk import FskConfig
 from bayesrx._receivers.pll.core import PllConfig
 from bayesrx._registry import describe
 
@@ -18,6 +19,7 @@ __all__ = [
     "ConfigError",
     "CskConfig",
     "FmConfig",
+    "FskConfig",
     "PllConfig",
     "Receiver",
     "analysis",

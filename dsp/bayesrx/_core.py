@@ -51,6 +51,7 @@ class Core(Stateful, ABC, Generic[C]):
     size = 1  # of the state
     width = 1  # numbers in a sample
     takes_times = False
+    keeps_time = True  # if not, rows count what was found, at `ratio` or near it
     may_fail = False  # in mid-block, because it calls a user's function
     # Configs that between them reach every kernel, when each is run and then retuned to the first.
     rehearsals: ClassVar[tuple[dict[str, Any], ...]] = ({},)
@@ -71,7 +72,8 @@ class Core(Stateful, ABC, Generic[C]):
     def position(self) -> tuple[int, dict[str, int]]:
         """The index of the next sample and of each picked output's next row, before any flush.
 
-        It raises ValueError if the counters of the core's parts disagree, as loaded ones may.
+        Rows are left out unless it `keeps_time`. It raises ValueError if the counters of the core's
+        parts disagree, as loaded ones may.
         """
 
     @abstractmethod

@@ -218,7 +218,8 @@ class Receiver:
         if taken != self._next_index:
             raise ValueError(f"`next_index` is {self._next_index}, but its filter is at {taken}")
         for name, given in self._next_rows.items():
-            if not given + sum(len(part[name]) for part in self._held) == made[name] <= due[name]:
+            rows = given + sum(len(part[name]) for part in self._held)
+            if self._core.keeps_time and not rows == made[name] <= due[name]:
                 raise ValueError(f"its count of `{name}` rows does not match its samples")
 
     def _require_open(self) -> None:
@@ -306,7 +307,7 @@ class Receiver:
     def _drain(self, waiting: list[Rows]) -> Rows:
         """Flush the core, up to the end of the input, given the rows `waiting` to go out."""
         rows = self._core.flush()
-        for name, given in self._next_rows.items():
+        for name, given in self._next_rows.items() if self._core.keeps_time else ():
             due = rows_before(self._next_index, self._core.ratio(name))
             rows[name] = rows[name][: due - given - sum(len(part[name]) for part in waiting)]
         return rows

@@ -18,12 +18,14 @@ from bayesrx._filters.sigma import Ekf, Projection, Ukf
 from bayesrx._models.base import Model
 from bayesrx._receivers.csk import Csk
 from bayesrx._receivers.fm.core import Fm
+from bayesrx._receivers.fsk import Fsk
 from bayesrx._receivers.pll.core import Pll
 
 KINDS: dict[str, type[Core[Any]]] = {
     "pll": Pll,
     "fm": Fm,
     "csk": Csk,
+    "fsk": Fsk,
     "kalman": Kalman,
     "alpha_beta": AlphaBeta,
     "masreliez": Masreliez,

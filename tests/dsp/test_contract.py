@@ -43,7 +43,9 @@ def places(case):
 def assert_whole(rx, rows, count):
     """One row for each time in the input, of the promised type, and no NaN but in `nis`."""
     for name, rate in rx.output_rates.items():
-        assert len(rows[name]) == math.ceil(count * rate / rx.sample_rate - 1e-9), name
+        due = math.ceil(count * rate / rx.sample_rate - 1e-9)
+        spare = 2 + due / 20 if rx.config.kind == "fsk" and count else 0  # it counts what it finds
+        assert abs(len(rows[name]) - due) <= spare, name
         assert np.dtype((rows[name].dtype, rows[name].shape[1:])) == rx.output_dtypes[name], name
         assert (np.isfinite(rows[name]) | (np.isnan(rows[name]) & (name == "nis"))).all(), name
         assert not name.endswith("_var") or (rows[name] >= 0).all(), name

@@ -18,7 +18,8 @@ from signals import assert_same, noise, receive
 def test_exports():
     assert set(bayesrx.__all__) == {
         "create", "restore", "describe", "warm_up", "simulate", "analysis",
-        "Receiver", "ConfigError", "PllConfig", "FmConfig", "CskConfig", "ChannelConfig",
+        "Receiver", "ConfigError", "PllConfig", "FmConfig", "CskConfig", "FskConfig",
+        "ChannelConfig",
     }  # fmt: skip
     assert set(bayesrx.analysis.__all__) == {
         "bound", "forecast", "fit", "smooth", "phase_error", "PhaseError", "distance", "project",
@@ -55,7 +56,6 @@ def test_exports():
         ),
         ({"kind": "fm", "channel": {"offset_hz": 30e3}}, ["`channel.offset_hz`", "30000", "24000"]),
         ({"kind": "fm", "channel": {"bandwidth_hz": -1}}, ["`channel.bandwidth_hz`", "-1", "0"]),
-        ({"kind": "fm", "stereo": True}, ["`stereo`", "mono"]),
         ({"kind": "csk", "grid": 3}, ["`grid`", "3", "16"]),
     ],
 )

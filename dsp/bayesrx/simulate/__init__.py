@@ -17,12 +17,18 @@ from bayesrx.simulate._carrier import Carrier
 from bayesrx.simulate._csk import ChaosKeying
 from bayesrx.simulate._dynamics import DynamicsSource
 from bayesrx.simulate._fm import FmStation
+from bayesrx.simulate._fsk import FskTransmitter
 from bayesrx.simulate._model import ModelSettings, ModelSource
 from bayesrx.simulate._tvar import TvarSettings, TvarSource
 
 __all__ = ["Simulator", "create"]
 
-_KINDS: dict[str, type[Simulator[Any]]] = {"pll": Carrier, "fm": FmStation, "csk": ChaosKeying}
+_KINDS: dict[str, type[Simulator[Any]]] = {
+    "pll": Carrier,
+    "fm": FmStation,
+    "csk": ChaosKeying,
+    "fsk": FskTransmitter,
+}
 
 
 def create(config: Mapping[str, Any]) -> Simulator[Any]:
