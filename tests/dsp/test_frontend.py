@@ -55,8 +55,8 @@ def test_the_notch_takes_the_spike_and_leaves_a_carrier_outside_it(notch_hz, wid
 
 
 def test_a_slow_beat_with_the_spike_does_not_upset_the_notch():
-    carrier = tone(5, 48_000, 144_000)
-    assert np.abs(notched(carrier + 1, 5) - carrier)[96_000:-100].max() < 0.011
+    carrier = tone(10, 48_000, 144_000)
+    assert np.abs(notched(carrier + 1, 10) - carrier)[96_000:-100].max() < 0.01
 
 
 def test_the_spike_goes_at_once_and_is_followed_as_it_drifts():
