@@ -42,6 +42,16 @@ def raw(path, size):
     sparse(path, b"", size)
 
 
+def noisy(path, size):
+    """For `info`, which passes over silence: noise in each part that it will read."""
+    sparse(path, b"", size)
+    part = np.random.default_rng(0).normal(size=1 << 17).astype("<f4").tobytes()
+    with path.open("r+b") as file:
+        for start in range(0, size - len(part), max(size // 512 // 8 * 8, len(part))):
+            file.seek(start)
+            file.write(part)
+
+
 def wav(path, size):
     """As SDR++ leaves it, with sizes that have wrapped."""
     layout = struct.pack("<4sIHHIIHH", b"fmt ", 16, 3, 2, RATE, RATE * 8, 8, 32)
@@ -107,7 +117,7 @@ def main():
             path = folder / f"in{ending}"
             compare(f"read {ending}", make, path, ["-c", READ, path], size)
         path = folder / f"zeros_{RATE}sps.cf32"
-        compare("info", raw, path, [*command, "info", path], size)
+        compare("info", noisy, path, [*command, "info", path], size)
         run = [*command, "run", path, "--receiver", "fm", "--outputs", "audio", "--out"]
         raw(path, 1 << 20)
         measure(*run, folder / "out.wav")  # compiles the kernels, if need be

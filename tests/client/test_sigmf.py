@@ -61,6 +61,17 @@ def test_the_packages_archives(tmp_path, ending):
     np.testing.assert_array_equal(samples, IQ)
 
 
+def test_a_compressed_archive_that_is_cut_before_its_metadata(tmp_path):
+    sigmf.fromfile(pair(tmp_path, IQ.data)).tofile(path := tmp_path / "c.sigmf.gz")
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(ValueError, match="--format"):
+        load(path)
+    with pytest.warns(UserWarning, match="cut short"):
+        kept = load(path, format="cf32_le")[1]
+    assert len(kept) == pytest.approx(len(IQ) / 2, rel=0.02)
+    np.testing.assert_array_equal(kept, IQ[: len(kept)])
+
+
 def test_a_foreign_file_with_headers_and_a_trailer(tmp_path):
     captures = [
         {"sample_start": 0, "header_bytes": 5},

@@ -132,15 +132,17 @@ def _zipped(path: Path, stack: ExitStack) -> _Members:
 
 
 def _tarred(path: Path, stack: ExitStack) -> _Members:
-    archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
-    file: Any = archive.fileobj
     members = []
-    with suppress(tarfile.ReadError, EOFError):  # it is cut short, and what came before will do
-        for member in archive:
+    # If it is cut short, what came before will do.
+    with tarfile.open(path) as listing, suppress(tarfile.ReadError, EOFError):
+        for member in listing:
             members += [member] * member.isfile()
-    packed = not hasattr(file, "raw")
 
     def opened(member: tarfile.TarInfo) -> Stream:
+        # Opened anew, as a decompressor that has met a cut cannot go back.
+        archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
+        file: Any = archive.fileobj
+        packed = not hasattr(file, "raw")
         if member.issparse():
             return Stream(archive.extractfile(member) or file, str(path), member.size)
         held = member.size if packed else path.stat().st_size - member.offset_data
