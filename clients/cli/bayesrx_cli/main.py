@@ -65,7 +65,7 @@ Ppm = Annotated[
 ]
 Seconds = Annotated[float | None, typer.Option(help="Stop after this much signal.")]
 Reconnect = Annotated[
-    float, typer.Option(min=0, help="How long to wait for rtl_tcp:// or zmq:// to come back.")
+    float, typer.Option(min=0, help="How long to wait for a live source to come back.")
 ]
 Url = Annotated[str, typer.Option(envvar="BAYESRX_URL", help="The service.")]
 

@@ -57,7 +57,10 @@ def open_flowgraph(
     if address.scheme == "udp":
         link = udp.listen(address)
         address = replace(address, port=link.getsockname()[1])
-        read, doing = partial(udp.read, link, address.option, say), "listening on"
+        read, doing = (
+            partial(udp.read, link, address.option, reconnect_seconds, say),
+            "listening on",
+        )
     else:
         from bayesrx_client._live import zeromq
 

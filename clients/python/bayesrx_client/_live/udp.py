@@ -2,6 +2,7 @@
 
 import socket
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain
@@ -46,10 +47,14 @@ def listen(address: Address) -> socket.socket:
 
 
 def read(
-    link: socket.socket, header: str | None, say: Callable[[str], None], intake: Intake
+    link: socket.socket,
+    header: str | None,
+    wait_seconds: float,
+    say: Callable[[str], None],
+    intake: Intake,
 ) -> None:
     with link:
-        arrivals, first = _datagrams(link, intake), []
+        arrivals, first = _datagrams(link, max(wait_seconds, 1), intake), []
         for datagram in filter(None, arrivals):
             first.append(datagram)
             if header or len(first) == _LOOK:
@@ -65,7 +70,9 @@ def read(
             _numbered([datagram.data for datagram in first], arrivals, _HEADERS[header], intake)
 
 
-def _datagrams(link: socket.socket, intake: Intake) -> Iterator[_Datagram | None]:
+def _datagrams(
+    link: socket.socket, wait_seconds: float, intake: Intake
+) -> Iterator[_Datagram | None]:
     """Until the stream's end. None marks a pause."""
     empties, dropped, latest, latest_at = 0, 0, None, 0.0
     while empties < 3 and not intake.stopped:
@@ -76,6 +83,10 @@ def _datagrams(link: socket.socket, intake: Intake) -> Iterator[_Datagram | None
                 (data, sender), notes = link.recvfrom(1 << 16), []
         except TimeoutError:
             if empties:  # the other empty ones were lost
+                return
+            if latest and monotonic() - latest_at > wait_seconds:
+                silent = f"{intake.label} has been silent for {wait_seconds:g} s, so it has ended"
+                warnings.warn(f"{silent}; see --reconnect-seconds", stacklevel=1)
                 return
             yield None
             continue
