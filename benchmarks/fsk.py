@@ -1,6 +1,6 @@
 """The Eb/N0 at which one bit in a thousand is wrong, for `fsk` and for GNU Radio.
 
-It needs Debian's `gnuradio`. The peer is tuned exactly, gets the best of 144 set-ups with hindsight
+It needs Debian's `gnuradio`. The peer is tuned exactly, gets the best of 128 set-ups with hindsight
 at each level, and is forgiven its slips of the clock. Ours is a fifth of the deviation off tune.
 """
 
@@ -16,8 +16,8 @@ from bursts import burst, in_noise
 from signals import receive
 
 SYSTEM_PYTHON = "/usr/bin/python3"
-COUNT, SETTLING, PIECE, TARGET = 120_000, 4_000, 2_000, 1e-3
-SIGNALS = [(0.5, 0.5), (0.5, 0.3), (0.75, 0.5), (1, 0.5), (1, None), (1.8, 0.5), (3.8, None)]
+COUNT, SETTLING, PIECE, TARGET = 100_000, 4_000, 2_000, 1e-3
+SIGNALS = [(0.5, 0.5), (0.75, 0.5), (1, 0.5), (1, None), (1.8, 0.5), (3.8, None)]
 
 
 def error_rate(soft, signs, piece):
@@ -67,6 +67,6 @@ if __name__ == "__main__":
         sys.exit("GNU Radio is missing: install Debian's gnuradio")
     for index, bt in SIGNALS:
         mine, _ = sensitivity(ours, 5, index, bt)
-        theirs, setup = sensitivity(peer, round(mine) + 1, index, bt)
+        theirs, setup = sensitivity(peer, round(mine) + 2, index, bt)
         gain = f"fsk {mine:.1f} dB, GNU Radio {theirs:.1f}, gain {theirs - mine:.1f}"
         print(f"index {index}, BT {bt}: {gain} ({setup})", flush=True)

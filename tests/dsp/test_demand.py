@@ -29,6 +29,8 @@ CONFIGS = {
     "pll-narrowest": ({"kind": "pll", **width(1.1e-3)}, 1e6),
     "fm": ({"kind": "fm"}, 48_000),
     "fm-wide": ({"kind": "fm", "mode": "wide"}, 1_024_000),
+    "fm-stereo": ({"kind": "fm", "mode": "wide", "stereo": True}, 250_000),
+    "fm-notch": ({"kind": "fm", "channel": {"dc_notch_hz": 100}}, 250_000),
     "fm-fastest": ({"kind": "fm"}, 1e12),
     "fm-slowest": ({"kind": "fm", "method": "discriminator"}, 8_000),
     "fm-upsampled": ({"kind": "fm", "method": "gaussian", **width(1e5)}, 8_000),

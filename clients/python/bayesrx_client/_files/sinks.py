@@ -67,7 +67,7 @@ class Sink(ABC):
 
 
 class WavSink(Sink):
-    """16-bit, which every player and decoder reads. A complex output is two channels.
+    """16-bit, which every player and decoder reads. Stereo, and I and Q, are two channels.
 
     Of a filter's `state` it holds the first component.
     """
@@ -80,17 +80,20 @@ class WavSink(Sink):
     def _begin(self) -> None:
         self._name, dtype = self._only_output()
         self._format = FORMATS["ci16_le" if dtype.kind == "c" else "ri16_le"]
+        self._stereo = self._name == "audio" and dtype.shape == (2,)
         self._size = self._clipped = 0
         self._write_header(None)
 
     def _write_header(self, size: int | None) -> None:
         self._stream.write(
-            wav.header(round(self._rates[self._name]), 1 + self._format.is_complex, size)
+            wav.header(
+                round(self._rates[self._name]), 1 + (self._format.is_complex or self._stereo), size
+            )
         )
 
     def _write(self, rows: Rows) -> None:
         values = rows[self._name]
-        values = values[:, 0] if values.ndim > 1 else values
+        values = values.ravel() if self._stereo or values.ndim == 1 else values[:, 0]
         self._clipped += int((np.maximum(abs(values.real), abs(values.imag)) > 1).sum())
         self._size += self._stream.write(self._format.encode(values))
         self._stream.flush()
