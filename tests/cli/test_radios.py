@@ -56,6 +56,14 @@ def test_a_dongle_is_set_and_parked_off_the_signal(bayesrx):
     assert amplitude == pytest.approx(0.5, abs=0.01) and sinad_db > 35
 
 
+def test_a_voice_through_a_dongle_is_as_from_its_file(bayesrx, recordings):
+    path, flags = recordings / "voice_144.47M_280k.cu8", "--tune 144.5M --seconds 3 --receiver fm"
+    with Dongle(path.read_bytes()) as dongle:
+        bayesrx(f"run {dongle.url} --center 144.47M --sample-rate 280k {flags} --out a.npz")
+    iq = CU8.decode(path.read_bytes())[:840_000]
+    assert_same(rows(), receive(AT_30K, iq, 280_000))
+
+
 @pytest.mark.parametrize("verb", ["run", "stream"])
 def test_a_reconnection_is_a_counted_gap_and_sets_the_dongle_again(bayesrx, url, verb):
     data = SIGNAL * 10
@@ -181,6 +189,7 @@ def test_two_columns_are_i_and_q(bayesrx, url, verb):
         ("rtl_tcp://127.0.0.1:{port}?gain=3", "--gain"),
         ("rtl_tcp://127.0.0.1:{port} --sample-rate 500k", "225,001 to 300,000"),
         ("rtl_tcp://127.0.0.1:{port} --tune 5G", "--tune"),
+        ("rtl_tcp://127.0.0.1:{port} --tune 144.5", "in hertz"),
         ("RTL_TCP://127.0.0.1:{port}", "is rtl_tcp running"),
         ("rtltcp://127.0.0.1:{port}", "begins rtl_tcp://"),
         ("udp://127.0.0.1", "host and a port"),

@@ -15,7 +15,7 @@ from bayesrx_cli.progress import say
 from bayesrx_cli.settings import read_rate
 from bayesrx_cli.tuning import Tuning, has_channel
 from bayesrx_client._files import table
-from bayesrx_client._files.sources import Source, open_source
+from bayesrx_client._files.sources import Source, is_table, open_source
 from bayesrx_client._live import rtl_tcp, sources
 from bayesrx_client._live.address import Address, parse_address
 from bayesrx_client._live.alignment import align
@@ -24,7 +24,7 @@ from bayesrx_protocol.formats import Array, SampleFormat
 # Whole samples, with their times if they have any; or a count of lost ones.
 Block = tuple[bytes | Array, Array | None] | int
 
-_SWITCH_SECONDS = 5e-5  # the reader waits this long for the GIL, once for each datagram
+_SWITCH_SECONDS = 5e-5  # the reader waits this long for the GIL, after each read
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def open_feed(source: Input, config: dict[str, Any]) -> Iterator[Feed]:
     name, rate = source.name, read_rate(source.sample_rate)
     label, picked = "standard input" if name == "-" else name, source.picks != table.Picks()
     address = parse_address(name)
-    tabular = picked or (Path(name).suffix.lower() in table.ENDINGS and not source.format)
+    tabular = picked or (not address and not source.format and is_table(name))
     if source.picks.decimal not in (None, ".", ","):
         raise ValueError(f"`--decimal` is {source.picks.decimal!r}; it must be . or ,")
     if picked and source.format:
@@ -126,7 +126,7 @@ def open_feed(source: Input, config: dict[str, Any]) -> Iterator[Feed]:
     else:
         with open_source(name, source.format, rate, source.channel) as raw:
             if _is_pipe(name):
-                with sources.read_ahead(raw, label) as pipe:
+                with _prompt_threads(), sources.read_ahead(raw, label) as pipe:
                     yield Feed(pipe.source, label, raw.sample_rate, True, pipe.stop)
             else:
                 yield Feed(raw, label, raw.sample_rate, False)

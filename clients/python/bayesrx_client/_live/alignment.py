@@ -1,7 +1,8 @@
 """Whole samples, from bytes that are cut and lost at any place."""
 
-import warnings
 from collections.abc import Iterable, Iterator
+
+from bayesrx_client._files.reading import warn_split
 
 
 def align(pieces: Iterable[bytes | int], size: int, label: str) -> Iterator[bytes | int]:
@@ -28,6 +29,4 @@ def align(pieces: Iterable[bytes | int], size: int, label: str) -> Iterator[byte
     if position // size > given:
         yield position // size - given
     if spare:
-        warnings.warn(
-            f"{label} ends {len(spare)} bytes into a sample, which is left out", stacklevel=1
-        )
+        warn_split(label, len(spare))

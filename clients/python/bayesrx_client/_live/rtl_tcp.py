@@ -33,7 +33,7 @@ def commands(tuner: Tuner, rate: float) -> bytes:
     if tuner.ppm is not None:
         pairs.append((_PPM, tuner.ppm))
     if tuner.center_hz is not None:
-        if not 0 < round(tuner.center_hz) < 2**32:
+        if not 10_000 <= round(tuner.center_hz) < 2**32:
             rule = "give --tune or --center in hertz, such as 144.5M"
             raise ValueError(f"a dongle cannot tune to {tuner.center_hz:,.0f} Hz; {rule}")
         pairs.append((_FREQUENCY, round(tuner.center_hz)))
