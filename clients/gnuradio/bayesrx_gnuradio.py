@@ -41,12 +41,13 @@ class _Port(gr.sync_block):  # type: ignore[misc]
             raise ValueError(f"the rows of `{output}` have shape {row.shape}; {rule}")
         self.dtype = np.dtype({"f": np.float32, "c": np.complex64}.get(row.base.kind, row.base))
         gr.sync_block.__init__(self, f"bayesrx {output}", None, [self.dtype])
-        self._output, self._place = output, place
+        self._output = output
+        self._pick: tuple[slice | int, ...] = (slice(None), *place)
         self._parts, self._changed = deque[_Array](), threading.Condition()
         self._stops = self._ends = self._waiting = 0
 
     def give(self, rows: Mapping[str, _Array]) -> None:
-        part = rows[self._output][(slice(None), *self._place)].astype(self.dtype)
+        part = rows[self._output][self._pick].astype(self.dtype)
         with self._changed:
             if len(part) and self.is_wanted():
                 self._parts.append(part)
