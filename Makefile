@@ -36,6 +36,7 @@ tables: install $(INSTALLED)-bench
 sensitivity: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/sensitivity.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/packets.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/fsk.py
 
 load: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/failover.py

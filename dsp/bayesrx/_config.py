@@ -83,7 +83,7 @@ def validate(model: type[C], settings: Mapping[str, Any]) -> C:
         path, value = [*path, "type"], fault["ctx"]["tag"]
         rule = f"it must be one of {fault['ctx']['expected_tags']}"
     if fault["type"] == "missing":
-        path, value = [*path, str(fault["loc"][-1])], ...
+        path, value, rule = [*path, str(fault["loc"][-1])], ..., "it has no default, so give it"
     if fault["type"] == "extra_forbidden":
         rule = "there is no such field"
         if len(fault["loc"]) == 1:

@@ -35,7 +35,13 @@ Source = Annotated[
 Receiver = Annotated[
     str, typer.Option(help="A kind such as pll or fm, JSON, or a JSON or TOML file.")
 ]
-Out = Annotated[str, typer.Option(help="A .wav, .npz, .csv or .sigmf-data file, or - for a pipe.")]
+Out = Annotated[
+    str | None, typer.Option(help="A .wav, .npz, .csv, .bits or .sigmf-data file, or - for a pipe.")
+]
+Plot = Annotated[
+    str | None,
+    typer.Option(help="Draw the estimates and their bands in a .png, .svg or .pdf file."),
+]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", help="Change a field: channel.offset_hz=30e3.")
 ]
@@ -114,11 +120,12 @@ app.command()(info)
 def run(
     source: Source,
     receiver: Receiver,
-    out: Out,
+    out: Out = None,
     changes: Changes = None,
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    plot: Plot = None,
     tune: Tune = None,
     center: Center = None,
     seconds: Seconds = None,
@@ -132,22 +139,24 @@ def run(
 ) -> None:
     """Run a receiver on a recording or a radio, in this process."""
     from bayesrx_cli.receive import Job, receive
+    from bayesrx_cli.results import Results
 
     table, radio = (column, time_column, decimal), (tune, center, gain, ppm)
     given = _input(source, format, sample_rate, *table, channel, radio, reconnect_seconds)
-    receive(Job(given, receiver, out, changes or [], outputs or [], seconds), None)
+    receive(Job(given, receiver, changes or [], Results(out, outputs or [], plot), seconds), None)
 
 
 @app.command()
 def stream(
     source: Source,
     receiver: Receiver,
-    out: Out,
+    out: Out = None,
     url: Url = _LOCAL,
     changes: Changes = None,
     format: Format = None,
     sample_rate: Rate = None,
     outputs: Outputs = None,
+    plot: Plot = None,
     tune: Tune = None,
     center: Center = None,
     seconds: Seconds = None,
@@ -164,10 +173,11 @@ def stream(
 ) -> None:
     """Do as `run` does, through a service. BAYESRX_TOKEN is its token."""
     from bayesrx_cli.receive import Job, Service, receive
+    from bayesrx_cli.results import Results
 
     table, radio = (column, time_column, decimal), (tune, center, gain, ppm)
     given = _input(source, format, sample_rate, *table, channel, radio, reconnect_seconds)
-    job = Job(given, receiver, out, changes or [], outputs or [], seconds)
+    job = Job(given, receiver, changes or [], Results(out, outputs or [], plot), seconds)
     receive(job, Service(url, retry_seconds))
 
 
@@ -222,7 +232,8 @@ def simulate(
     kind: Annotated[
         str,
         typer.Argument(
-            metavar="KIND", help="pll, fm or csk; or JSON, or a file, with settings or a model."
+            metavar="KIND",
+            help="pll, fm, fsk or csk; or JSON, or a file, with settings or a model.",
         ),
     ],
     out: Annotated[str, typer.Option(help="A raw file such as fm_48k.cf32, or - for a pipe.")],

@@ -1,21 +1,22 @@
 """`run` and `stream`: from a source, through a receiver here or on a service, to a sink."""
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesrx_cli.feed import Block, Feed, Input, open_feed
 from bayesrx_cli.progress import progress
+from bayesrx_cli.results import Choice, Results
 from bayesrx_cli.settings import read_config
 from bayesrx_cli.stopping import first_samples, interruptible
-from bayesrx_client._files.sinks import Rows, WavSink, open_sink, sink_for
+from bayesrx_client._files.sinks import Rows
 
 _GAP = 1 << 18  # samples skipped in one call
 _REHEARSAL = 1 << 17  # samples
@@ -25,9 +26,8 @@ _REHEARSAL = 1 << 17  # samples
 class Job:
     source: Input
     receiver: str
-    out: str
     changes: list[str]
-    outputs: list[str]
+    results: Results
     seconds: float | None
 
 
@@ -96,7 +96,8 @@ def _cut(blocks: Iterator[Block]) -> Iterator[Block]:
 
 def receive(job: Job, service: Service | None) -> None:
     config, timed = read_config(job.receiver, job.changes), job.source.picks.time_column is not None
-    job.source.require_apart_from(job.out)
+    for name in filter(None, (job.results.out, job.results.plot)):
+        job.source.require_apart_from(name)
     tuning = job.source.tuning
     if tuning.tune_hz is not None and any("channel.offset_hz=" in text for text in job.changes):
         raise ValueError("`--tune` sets `channel.offset_hz`; give only one of them")
@@ -106,18 +107,23 @@ def receive(job: Job, service: Service | None) -> None:
         start: _Start = (
             partial(_served, service, config, feed) if service else partial(_here, config, feed)
         )
-        outputs = _choose_outputs(job, start)
+        choice = job.results.choose(partial(_rates, start))
         if feed.on_demand and not service:
-            _rehearse(start, outputs)
-        with start(outputs) as rx:
+            _rehearse(start, choice.outputs)
+        with start(choice.outputs) as rx:
             if timed and not rx.takes_times:
                 raise ValueError(
                     "`--time-column` needs a model in continuous time, as `kinematic` is"
                 )
-            _carry(job, feed, rx, service is not None, timed, center_hz)
+            _carry(job, feed, rx, choice, service is not None, center_hz)
             if "model" in config and (verdict := rx.check()) and verdict["fits"] is False:
                 linear = config["model"].get("type", "linear") in ("linear", "kinematic")
                 warnings.warn(verdict["message"] + " See `bayesrx fit`." * linear, stacklevel=1)
+
+
+def _rates(start: _Start, outputs: list[str] | None) -> dict[str, float]:
+    with start(outputs) as rx:
+        return dict(rx.output_rates)
 
 
 def _rehearse(start: _Start, outputs: list[str]) -> None:
@@ -128,9 +134,11 @@ def _rehearse(start: _Start, outputs: list[str]) -> None:
 
 
 def _carry(
-    job: Job, feed: Feed, rx: Any, served: bool, timed: bool, center_hz: float | None
+    job: Job, feed: Feed, rx: Any, choice: Choice, served: bool, center_hz: float | None
 ) -> None:
-    """Take the feed through the receiver, to the sink."""
+    """Take the feed through the receiver, to the results."""
+    timed = job.source.picks.time_column is not None
+    labels = Path(feed.label).name, timed or feed.sample_rate is not None
     own = {"time": np.empty(0)} if timed else {}
     rates = dict.fromkeys(own, next(iter(rx.output_rates.values()))) | rx.output_rates
     dtypes = {name: times.dtype for name, times in own.items()} | rx.output_dtypes
@@ -145,18 +153,18 @@ def _carry(
     try:
         with (
             interruptible(feed.stop) as interruption,
-            open_sink(job.out, rates, dtypes, center_hz) as sink,
+            job.results.open(choice, rates, dtypes, center_hz, labels) as write,
             progress(total) as advance,
         ):
             shown, ending = 0, list[Exception]()
             blocks = interruption.blocks(_cut(_until_failure(blocks, ending)))
             for rows in _results(rx, blocks, timed, ahead, losses):
-                sink.write(rows)
+                write(rows)
                 advance(rx.next_index - shown)
                 shown = rx.next_index
             if interruption.deadline and not rx.next_index:
                 raise KeyboardInterrupt  # which leaves an older file as it was
-            sink.write(own | rx.flush())
+            write(own | rx.flush())
             if ending:
                 raise ending[0]
     finally:
@@ -175,10 +183,10 @@ def _check(config: dict[str, Any], feed: Feed, timed: bool, job: Job) -> None:
     is_complex = feed.is_complex
     if job.seconds is not None and not 0 < job.seconds < 1e18:
         raise ValueError(f"`--seconds` is {job.seconds:g}; it must be a positive number")
-    in_hertz = job.source.tuning.tune_hz is not None or config.get("kind") == "fsk"
+    in_hertz = job.source.tuning.tune_hz is not None
     if feed.sample_rate is None and (in_hertz or job.seconds):
         raise ValueError("the sample rate is not known; give --sample-rate")
-    if feed.sample_rate is None and is_complex:
+    if feed.sample_rate is None and (is_complex or config.get("kind") == "fsk"):
         raise ValueError("the sample rate is not known; give --sample-rate (1 for cycles a sample)")
     if feed.sample_rate is None and not timed:
         warnings.warn("no --sample-rate, so time is counted in samples", stacklevel=1)
@@ -189,27 +197,3 @@ def _check(config: dict[str, Any], feed: Feed, timed: bool, job: Job) -> None:
     wide = config.get("mode") == "wide" and not config.get("deviation_hz")
     if wide and (feed.sample_rate or 0) < 150_000:
         warnings.warn("a broadcast does not fit in under 150,000 samples a second", stacklevel=1)
-
-
-def _choose_outputs(job: Job, start: _Start) -> list[str]:
-    """The outputs asked for, or else those of the usual ones that the sink can hold."""
-    asked = [name.strip() for names in job.outputs for name in names.split(",")]
-    with start(asked or None) as rx:
-        rates = rx.output_rates
-    sink = sink_for(job.out, list(rates))
-    held = sink.holds(rates)
-    if not held:
-        rule = "a WAV file holds `audio`, `baseband` or a filter's `state`"
-        raise ValueError(f"{rule}; write {', '.join(rates)} to .npz or .csv")
-    if left := ", ".join(name for name in rates if name not in held):
-        if asked:
-            raise ValueError(
-                f"{job.out} cannot hold {left} beside {held[0]}; write to .npz, or pick fewer"
-            )
-        if sink is not WavSink:
-            warnings.warn(
-                f"{left} come at another rate, and are left out; see --outputs", stacklevel=1
-            )
-    if job.out == "-" and sink is WavSink and sys.stdout.isatty():
-        raise ValueError("`--out -` would write audio to the terminal; pipe it to a player")
-    return held

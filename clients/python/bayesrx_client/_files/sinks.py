@@ -1,4 +1,4 @@
-"""Where rows go: a WAV, NPZ, CSV or SigMF file, or standard output."""
+"""Where rows go: a WAV, NPZ, CSV, SigMF or bits file, or standard output."""
 
 import hashlib
 import math
@@ -18,6 +18,7 @@ from typing import IO, Any
 import numpy as np
 
 from bayesrx_client._files import sigmf_files, sigmf_writing, wav
+from bayesrx_client._files.bursts import BurstLines
 from bayesrx_protocol.formats import FORMATS, Array, SampleFormat
 
 Rows = dict[str, Array]
@@ -154,6 +155,23 @@ class CsvSink(Sink):
         """Every whole line is already written."""
 
 
+class BitsSink(Sink):
+    """A line of text for each burst."""
+
+    @staticmethod
+    def holds(rates: dict[str, float]) -> list[str]:
+        return ["bits", "llr"] if {"bits", "llr"} <= rates.keys() else []
+
+    def _begin(self) -> None:
+        self._lines = BurstLines(self._rates["bits"])
+
+    def _write(self, rows: Rows) -> None:
+        self._stream.write(self._lines.take(rows["bits"], rows["llr"]).encode())
+
+    def finish(self) -> None:
+        self._stream.write(self._lines.end().encode())
+
+
 class NpzSink(Sink):
     """Each output waits in a file of its own, because an archive takes them one after another."""
 
@@ -236,7 +254,7 @@ def _part_of_pair(path: Path, ending: str) -> str:
 
 SIGMF_ENDINGS = (sigmf_files.DATA, sigmf_files.META, sigmf_files.ARCHIVE)
 _BY_ENDING: dict[str, type[Sink]] = {".wav": WavSink, ".npz": NpzSink, ".csv": CsvSink}
-_BY_ENDING |= dict.fromkeys(SIGMF_ENDINGS, SigmfSink)
+_BY_ENDING |= {".bits": BitsSink} | dict.fromkeys(SIGMF_ENDINGS, SigmfSink)
 
 
 def sink_for(out: str, outputs: list[str]) -> type[Sink]:

@@ -1,0 +1,31 @@
+"""The extremes of a series of any length, in a bounded number of bins."""
+
+import numpy as np
+
+from bayesrx_protocol.formats import Array
+
+_MOST = 2_048
+
+
+class Envelope:
+    """Each bin keeps the least of every column over its rows. For a greatest, give the negative."""
+
+    def __init__(self, columns: int) -> None:
+        self._bins = np.full((_MOST, columns), np.nan)
+        self._width, self._rows = 1, 0
+
+    def add(self, rows: Array) -> None:
+        while self._rows + len(rows) > _MOST * self._width:
+            halved = np.fmin(self._bins[::2], self._bins[1::2])
+            self._bins = np.concatenate([halved, np.full_like(halved, np.nan)])
+            self._width *= 2
+        if len(rows):
+            first, inside = divmod(self._rows, self._width)
+            starts = np.maximum(np.arange(-inside, len(rows), self._width), 0)
+            bins = self._bins[first : first + len(starts)]
+            np.fmin(bins, np.fmin.reduceat(rows, starts), out=bins)
+            self._rows += len(rows)
+
+    @property
+    def least(self) -> Array:
+        return self._bins[: -(-self._rows // self._width)]
