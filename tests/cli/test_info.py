@@ -32,6 +32,21 @@ def saved(folder, samples):
     return path
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("cs16", "ci16_le"), ("CU8", "cu8"), (".cf32", "cf32_le"), ("ri8", "ri8")]
+)
+def test_a_format_may_be_given_as_its_ending(tmp_path, typed, meant):
+    (path := tmp_path / "x.bin").write_bytes(bytes(64))
+    assert info(path, "--format", typed)["format"] == meant
+
+
+def test_a_pair_named_by_its_stem_can_be_run_again(tmp_path):
+    call("simulate", "pll", "--seconds", 0.01, "--out", tmp_path / "x.sigmf-data")
+    (out := tmp_path / "rows.npz").touch()
+    call("run", tmp_path / "x", "--receiver", "pll", "--out", out)
+    assert len(np.load(out)["phase"]) == info(tmp_path / "x")["samples"]
+
+
 # From the recordings' own notes: the signal's offset, a tolerance, and when it is on the air.
 @pytest.mark.parametrize(
     ("name", "facts", "offset", "slack", "span"),

@@ -92,7 +92,8 @@ def test_a_dongle_that_falls_short_is_reported(bayesrx):
     assert "short of 250,000" in said
 
 
-def test_ctrl_c_finishes_the_file_with_all_that_came_over_udp(tmp_path):
+@pytest.mark.parametrize("still_loading", [False, True])
+def test_ctrl_c_finishes_the_file_with_all_that_came_over_udp(tmp_path, still_loading):
     flags = "run udp://127.0.0.1:0 --format cu8 --sample-rate 250k --receiver fm --out a.npz"
     line = [*COMMAND, *flags.split(), "--center", "144.47M", "--tune", "144.5M"]
     with (
@@ -102,7 +103,8 @@ def test_ctrl_c_finishes_the_file_with_all_that_came_over_udp(tmp_path):
         port = int(process.stderr.readline().rpartition(":")[2])
         for n in [*range(5), *range(7, 20)]:
             link.sendto(struct.pack("<Q", n + 1) + SIGNAL[2_000 * n :][:2_000], ("127.0.0.1", port))
-        while process.poll() is None and not any(tmp_path.iterdir()):
+        assert "header=counter" in process.stderr.readline()
+        while not still_loading and process.poll() is None and not any(tmp_path.iterdir()):
             time.sleep(0.02)
         process.send_signal(signal.SIGINT)
         assert "2,000 samples (0.008 s) were lost, in 1 gap" in process.stderr.read()

@@ -42,7 +42,8 @@ class Input:
     def require_apart_from(self, out: str) -> None:
         if "-" in (out, self.name) or parse_address(self.name):
             return
-        if Path(out).exists() and Path(out).samefile(self.name):
+        # A SigMF stem names no file.
+        if Path(out).exists() and Path(self.name).exists() and Path(out).samefile(self.name):
             raise ValueError(f"`--out` is the recording itself, {out}; give another name")
 
 

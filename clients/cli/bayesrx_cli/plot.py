@@ -99,6 +99,8 @@ class Plot:
         for axes, panel in zip(column, self._panels, strict=True):
             _draw(axes, panel)
         column[0].set_title(title, loc="left", parse_math=False)
+        if any(panel.banded for panel in self._panels):
+            column[0].set_title("shaded: ±2σ", loc="right", color=_INK, fontsize="medium")
         column[-1].set_xlabel("seconds" if in_seconds else "samples")
         with open_output(name) as stream:
             figure.savefig(stream, format=Path(name).suffix[1:].lower())
@@ -114,8 +116,7 @@ def _draw(axes: "Axes", panel: _Panel) -> None:
         axes.update_datalim([(time[0], least.min() - usual), (time[0], most.max() + usual)])
         axes.autoscale_view()
         axes.set_autoscaley_on(False)
-        axes.fill_between(time, low, high, color=_BAND, alpha=0.6, linewidth=0, label="±2σ")
-        axes.legend(loc="upper right", frameon=False)
+        axes.fill_between(time, low, high, color=_BAND, alpha=0.6, linewidth=0)
     axes.set_ylabel(panel.label)
     axes.margins(x=0)
     axes.grid(alpha=0.25)

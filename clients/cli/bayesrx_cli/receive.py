@@ -15,7 +15,7 @@ from bayesrx_cli.feed import Block, Feed, Input, open_feed
 from bayesrx_cli.progress import progress
 from bayesrx_cli.results import Choice, Results
 from bayesrx_cli.settings import read_config
-from bayesrx_cli.stopping import first_samples, interruptible
+from bayesrx_cli.stopping import Interruption, first_samples, interruptible
 from bayesrx_client._files.sinks import Rows
 
 _GAP = 1 << 18  # samples skipped in one call
@@ -101,7 +101,10 @@ def receive(job: Job, service: Service | None) -> None:
     tuning = job.source.tuning
     if tuning.tune_hz is not None and any("channel.offset_hz=" in text for text in job.changes):
         raise ValueError("`--tune` sets `channel.offset_hz`; give only one of them")
-    with open_feed(job.source, config) as feed:
+    with (
+        open_feed(job.source, config) as feed,
+        interruptible(feed.stop, bool(feed.stop) and not feed.on_demand) as interruption,
+    ):
         _check(config, feed, timed, job)
         config, center_hz = tuning.apply(config, feed.label, feed.sample_rate or 1, feed.center_hz)
         start: _Start = (
@@ -115,7 +118,7 @@ def receive(job: Job, service: Service | None) -> None:
                 raise ValueError(
                     "`--time-column` needs a model in continuous time, as `kinematic` is"
                 )
-            _carry(job, feed, rx, choice, service is not None, center_hz)
+            _carry(job, feed, rx, choice, service is not None, center_hz, interruption)
             if "model" in config and (verdict := rx.check()) and verdict["fits"] is False:
                 linear = config["model"].get("type", "linear") in ("linear", "kinematic")
                 warnings.warn(verdict["message"] + " See `bayesrx fit`." * linear, stacklevel=1)
@@ -134,7 +137,13 @@ def _rehearse(start: _Start, outputs: list[str]) -> None:
 
 
 def _carry(
-    job: Job, feed: Feed, rx: Any, choice: Choice, served: bool, center_hz: float | None
+    job: Job,
+    feed: Feed,
+    rx: Any,
+    choice: Choice,
+    served: bool,
+    center_hz: float | None,
+    interruption: Interruption,
 ) -> None:
     """Take the feed through the receiver, to the results."""
     timed = job.source.picks.time_column is not None
@@ -152,7 +161,6 @@ def _carry(
     ahead = served and not feed.live
     try:
         with (
-            interruptible(feed.stop) as interruption,
             job.results.open(choice, rates, dtypes, center_hz, labels) as write,
             progress(total) as advance,
         ):
@@ -162,7 +170,7 @@ def _carry(
                 write(rows)
                 advance(rx.next_index - shown)
                 shown = rx.next_index
-            if interruption.deadline and not rx.next_index:
+            if interruption.came and not rx.next_index:
                 raise KeyboardInterrupt  # which leaves an older file as it was
             write(own | rx.flush())
             if ending:

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
@@ -9,6 +10,7 @@ from time import monotonic
 from bayesrx_cli.feed import Block
 
 _DRAIN_SECONDS = 3.0  # for samples that had arrived before Ctrl-C
+_STEP_SECONDS = 0.5  # the most that one block counts for, as it may have loaded the kernels
 _LAST_SECONDS = 15  # then a lost service, or a stuck reader of the output, is left
 _ALARMS = hasattr(signal, "SIGALRM")
 
@@ -29,16 +31,19 @@ def first_samples(blocks: Iterator[Block], count: int, size: int) -> Iterator[Bl
 
 
 class Interruption:
-    """The first signal ends `blocks`, and never cuts into a receiver's call. A second one does."""
+    """The first signal ends `blocks`, and never cuts into a receiver's call. A second one does.
 
-    def __init__(self, stop: Callable[[], None] | None) -> None:
-        self._stop, self._reading = stop, False
-        self.deadline: float | None = None
+    Before `blocks` it acts at once, unless a reader is already `queueing` samples.
+    """
+
+    def __init__(self, stop: Callable[[], None] | None, queueing: bool) -> None:
+        self._stop, self._patient = stop, queueing
+        self.came = self._reading = False
 
     def handle(self, *_: object) -> None:
-        if self.deadline is not None:
+        if self.came or not self._patient:
             raise KeyboardInterrupt
-        self.deadline = monotonic() + (_DRAIN_SECONDS if self._stop else 0)
+        self.came = True
         if _ALARMS:
             signal.signal(signal.SIGALRM, self.handle)
             signal.alarm(_LAST_SECONDS)
@@ -48,7 +53,8 @@ class Interruption:
             raise _Woken
 
     def blocks(self, blocks: Iterator[Block]) -> Iterator[Block]:
-        while self.deadline is None or monotonic() < self.deadline:
+        self._patient, left = True, _DRAIN_SECONDS
+        while self._stop or not self.came:
             try:
                 self._reading = True
                 block = next(blocks)
@@ -57,7 +63,12 @@ class Interruption:
                 return
             finally:
                 self._reading = False
+            if left <= 0:
+                warnings.warn("stopped before the last samples that had arrived", stacklevel=1)
+                return
+            began = monotonic()
             yield block
+            left -= min(monotonic() - began, _STEP_SECONDS) * self.came
 
 
 class _Woken(BaseException):
@@ -65,18 +76,18 @@ class _Woken(BaseException):
 
 
 @contextmanager
-def interruptible(stop: Callable[[], None] | None) -> Iterator[Interruption]:
+def interruptible(stop: Callable[[], None] | None, queueing: bool) -> Iterator[Interruption]:
     """Puts off a KeyboardInterrupt until the end of the body."""
-    interruption = Interruption(stop)
+    interruption = Interruption(stop, queueing)
     ours = threading.current_thread() is threading.main_thread()
     kinds = [signal.SIGINT, signal.SIGTERM] if ours else []
     before = {kind: signal.signal(kind, interruption.handle) for kind in kinds}
     try:
         yield interruption
     finally:
-        if interruption.deadline is not None and _ALARMS:
+        if interruption.came and _ALARMS:
             signal.alarm(0)
         for kind, handler in before.items():
             signal.signal(kind, handler)
-    if interruption.deadline is not None:
+    if interruption.came:
         raise KeyboardInterrupt

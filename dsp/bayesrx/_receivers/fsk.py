@@ -32,7 +32,7 @@ class FskConfig(ReceiverConfig):
 
     kind: Literal["fsk"] = "fsk"
     symbol_rate: float = Field(gt=0)
-    """Symbols a second, within 4%."""
+    """Symbols a second, within 3%."""
     deviation_hz: float = Field(gt=0)
     """How far each tone is from the centre: half their spacing."""
     channel: ChannelConfig | None = None

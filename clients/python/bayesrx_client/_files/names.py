@@ -35,6 +35,11 @@ def format_in(path: Path) -> str | None:
     return _ENDINGS.get(path.suffix.lower())
 
 
+def format_called(name: str) -> str:
+    """Users know formats by their endings, such as cs16, better than by SigMF's names."""
+    return _ENDINGS.get("." + name.lower().lstrip("."), name.lower())
+
+
 def rate_in(path: Path) -> float | None:
     """None unless the name gives exactly one rate."""
     name = path.name.lower()

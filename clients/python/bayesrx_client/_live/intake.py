@@ -1,5 +1,6 @@
 """The queue between a thread that keeps reading a source, and the receiver that takes from it."""
 
+import math
 import threading
 import warnings
 from collections import deque
@@ -22,7 +23,7 @@ class Intake:
         self, label: str, size: int, sample_rate: float | None, capacity: int = _CAPACITY
     ) -> None:
         self.label, self.size, self.byte_rate = label, size, size * (sample_rate or 0)
-        self.patient = self.stopped = False
+        self.patient, self._stop_at = False, math.inf
         self._capacity, self._meter = capacity, Meter(label, sample_rate) if sample_rate else None
         self._pieces = deque[bytes | int]()  # an int counts lost bytes
         self._changed = threading.Condition()
@@ -45,12 +46,16 @@ class Intake:
         self._thread = threading.Thread(target=run, name="bayesrx-source", daemon=True)
         self._thread.start()
 
+    @property
+    def stopped(self) -> bool:
+        return monotonic() >= self._stop_at
+
     def stop(self) -> None:
-        """Read no more; what has come is still given. It takes no lock, for a signal handler."""
-        self.stopped = True
+        """Read a moment more, for what the system holds. It takes no lock, for a signal handler."""
+        self._stop_at = min(self._stop_at, monotonic() + POLL_SECONDS)
 
     def close(self) -> None:
-        self.stop()
+        self._stop_at = -math.inf
         if self._thread:
             self._thread.join(3 * POLL_SECONDS)  # the reader of a silent pipe cannot be woken
 
@@ -113,7 +118,7 @@ class Intake:
             if self._held < _BLOCK:
                 sleep(_GATHER_SECONDS)
             yield self._take()
-        if self._failure and not self.stopped:
+        if self._failure and self._stop_at == math.inf:
             raise self._failure
 
     def _await_piece(self) -> bool:
@@ -123,7 +128,7 @@ class Intake:
                 grace -= self.stopped
                 self._changed.wait(POLL_SECONDS)
                 if not self.patient and monotonic() - since > _SILENT_SECONDS:
-                    since = float("inf")
+                    since = math.inf
                     warnings.warn(f"nothing is arriving from {self.label}", stacklevel=1)
             return bool(self._pieces)
 
