@@ -55,7 +55,9 @@ def test_a_plot_beside_a_file_leaves_the_file_as_it_was(run, tmp_path):
 def test_a_log_is_drawn_at_its_own_times(run):
     rng = np.random.default_rng(0)
     times = np.cumsum(rng.random(50))
-    np.savetxt("log.csv", np.c_[times, rng.normal(3 * times, 2)], delimiter=",", header="t,y", comments="")
+    np.savetxt(
+        "log.csv", np.c_[times, rng.normal(3 * times, 2)], delimiter=",", header="t,y", comments=""
+    )
     flags = "--column=y", "--time-column=t", "--outputs=state", "--plot=a.pdf"
     panels = run("log.csv", "--receiver", TRACK, *flags)
     np.testing.assert_allclose(panels["state 1"].lines[0].get_xdata()[::2], times)
