@@ -2,7 +2,7 @@
 
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from bayesrx_protocol.errors import bad_field
 from bayesrx_protocol.messages import parse_object
@@ -40,10 +40,23 @@ class Retune(_Body):
     """The fields to change."""
 
 
+class NewSimulation(_Body):
+    kind: str
+    """One of the kinds that GET /v1/simulations lists."""
+
+
+class Wish(_Body):
+    """What a viewer sends. Each asks for one frame."""
+
+    span_seconds: float = Field(10, ge=1e-9, le=1e12)
+    sound: bool = False
+    noise_db: float | None = Field(None, ge=-20, le=20)
+
+
 B = TypeVar("B", bound=_Body)
 
 
-def parse_body(model: type[B], body: bytes, max_depth: int) -> B:
+def parse_body(model: type[B], body: str | bytes, max_depth: int) -> B:
     try:
         return model.model_validate(parse_object(body, "body", max_depth))
     except ValidationError as error:

@@ -13,9 +13,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from bayesrx_protocol.errors import ProtocolError, bad_field
 from bayesrx_protocol.results import as_json
 from bayesrx_service.metrics import Metrics
+from bayesrx_service.pages import is_static
 from bayesrx_service.settings import Access
-
-_OPEN_PATHS = {"/healthz"}
 
 
 def _digest(text: str) -> bytes:
@@ -75,7 +74,7 @@ class Guard:
             raise bad_field("Origin", origin, rule, "bad_origin", 403)
 
         offered = scope.get("subprotocols", [])
-        if self._access.token and scope["path"] not in _OPEN_PATHS:
+        if self._access.token and not (scope["path"] == "/healthz" or is_static(scope["path"])):
             scheme, _, bearer = headers.get("authorization", "").partition(" ")
             shown = [bearer.strip()] if scheme.lower() == "bearer" else []
             if not any(map(self._is_token, [*shown, *offered])):

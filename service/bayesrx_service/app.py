@@ -11,12 +11,14 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 
 from bayesrx_protocol.errors import ProtocolError, bad_field
-from bayesrx_service import logs
+from bayesrx_service import logs, openapi
 from bayesrx_service.access import Guard
 from bayesrx_service.metrics import Metrics
+from bayesrx_service.pages import page_routes
 from bayesrx_service.routes import json_response, rest_routes
 from bayesrx_service.sessions import Sessions
 from bayesrx_service.settings import Access, Keeping, Limits
+from bayesrx_service.simulations import Simulations
 from bayesrx_service.sockets import socket_routes
 from bayesrx_service.stores.store import Store
 from bayesrx_service.upkeep import upkeep
@@ -25,18 +27,27 @@ from bayesrx_service.upkeep import upkeep
 def create_app(store: Store, access: Access, limits: Limits, keeping: Keeping) -> FastAPI:
     metrics = Metrics(lambda: store.problem is None)
     sessions = Sessions(store, limits, keeping, metrics)
+    simulations = Simulations(sessions)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         logs.log.info("started", extra={"node": store.node, "version": app.version})
         async with upkeep(sessions):
             yield
+            await simulations.stop()
         logs.log.info("stopped")
         logs.flush()
 
-    app = FastAPI(title="bayesrx", version=version("bayesrx"), redoc_url=None, lifespan=lifespan)
-    app.include_router(rest_routes(sessions))
+    app = openapi.Documented(
+        title="bayesrx",
+        version=version("bayesrx"),
+        docs_url=None,
+        redoc_url=None,
+        lifespan=lifespan,
+    )
+    app.include_router(rest_routes(sessions, simulations))
     app.include_router(socket_routes(sessions))
+    app.include_router(page_routes())
     app.add_middleware(Guard, access=access, metrics=metrics)
     if access.allowed_origins:
         app.add_middleware(

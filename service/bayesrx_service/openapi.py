@@ -2,53 +2,65 @@
 
 from typing import Any
 
+from fastapi import FastAPI
 from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
 
-import bayesrx
+from bayesrx._registry import KINDS
 from bayesrx_protocol.formats import FORMATS
-from bayesrx_protocol.requests import NewSession, Retune
+from bayesrx_protocol.requests import NewSession, NewSimulation, Retune
 
 JSON, BYTES = "application/json", "application/octet-stream"
+_SHARED = "#/components/schemas/"
 
 
-def _inlined(part: Any, definitions: dict[str, Any]) -> Any:
-    """A schema's references point at its own root, which it is about to lose."""
-    if isinstance(part, list):
-        return [_inlined(item, definitions) for item in part]
-    if not isinstance(part, dict):
-        return part
-    if "$ref" in part:
-        part = definitions[part["$ref"].rpartition("/")[2]] | part
-    dropped = ("$ref", "$defs", "discriminator")
-    return {key: _inlined(value, definitions) for key, value in part.items() if key not in dropped}
+def _components() -> dict[str, Any]:
+    configs = [core.config_type for core in KINDS.values()]
+    models: list[type[BaseModel]] = [NewSession, Retune, NewSimulation, *configs]
+    places, shared = models_json_schema(
+        [(model, "validation") for model in models], ref_template=_SHARED + "{model}"
+    )
+    schemas: dict[str, Any] = shared["$defs"]
+    whole, changes = [], []
+    for config in configs:
+        whole.append(places[config, "validation"])
+        schema = schemas[whole[-1]["$ref"].removeprefix(_SHARED)]
+        changes.append({key: value for key, value in schema.items() if key != "required"})
+        schema["required"] = ["kind", *schema.get("required", [])]
+    schemas["NewSession"]["properties"]["receiver"]["anyOf"] = whole
+    schemas["Retune"]["properties"]["receiver"]["anyOf"] = changes
+    schemas["Input"]["properties"]["format"]["enum"] = list(FORMATS)
+    return schemas
 
 
-def _whole(schema: dict[str, Any]) -> Any:
-    return _inlined(schema, schema.get("$defs", {}))
+class Documented(FastAPI):
+    """An application whose document has the schemas that the entries below refer to."""
+
+    def openapi(self) -> dict[str, Any]:
+        if self.openapi_schema:
+            return self.openapi_schema
+        document = super().openapi()
+        components = document.setdefault("components", {})
+        components["schemas"] = components.get("schemas", {}) | _components()
+        return document
 
 
-def _body(model: type[BaseModel], whole_config: bool) -> Any:
-    schema, configs = _whole(model.model_json_schema()), []
-    for kind in bayesrx.describe():
-        config = _whole(kind["schema"])
-        required = ["kind", *config.pop("required", [])]
-        configs.append(config | {"required": required} if whole_config else config)
-    schema["properties"]["receiver"]["anyOf"] = configs
-    return schema
-
-
-def _takes(schema: dict[str, Any], **others: Any) -> dict[str, Any]:
-    return {"requestBody": {"required": True, "content": {JSON: {"schema": schema}, **others}}}
+def _takes(schema: dict[str, Any], example: Any, **others: Any) -> dict[str, Any]:
+    content = {JSON: {"schema": schema, "example": example}, **others}
+    return {"requestBody": {"required": True, "content": content}}
 
 
 def new_session() -> dict[str, Any]:
-    schema = _body(NewSession, whole_config=True)
-    schema["properties"]["input"]["properties"]["format"]["enum"] = list(FORMATS)
-    return _takes(schema)
+    example = {"receiver": {"kind": "pll"}, "input": {"format": "cf32_le", "sample_rate": 48_000}}
+    return _takes({"$ref": _SHARED + "NewSession"}, example)
 
 
 def retune() -> dict[str, Any]:
-    return _takes(_body(Retune, whole_config=False))
+    return _takes({"$ref": _SHARED + "Retune"}, {"receiver": {"loop_bandwidth_hz": 50}})
+
+
+def new_simulation() -> dict[str, Any]:
+    return _takes({"$ref": _SHARED + "NewSimulation"}, {"kind": "pll"})
 
 
 def samples() -> dict[str, Any]:
@@ -73,5 +85,7 @@ def samples() -> dict[str, Any]:
         for fields in forms
     ]
     return _takes(
-        {"anyOf": messages}, **{BYTES: {"schema": {"type": "string", "format": "binary"}}}
+        {"anyOf": messages},
+        {"y": [1, 0]},
+        **{BYTES: {"schema": {"type": "string", "format": "binary"}}},
     )

@@ -15,7 +15,7 @@ INLINE_SECONDS = 1e-3  # the longest that one piece of work is meant to hold the
 
 # Waits must not count, or a busy server would send ever more work to threads. But on Windows a
 # thread's own clock is too coarse.
-_thread_clock = perf_counter if sys.platform == "win32" else thread_time
+thread_clock = perf_counter if sys.platform == "win32" else thread_time
 
 # Many more threads than cores, so that the system shares the cores and short work never queues.
 _THREADS = ThreadPoolExecutor(256, thread_name_prefix="bayesrx")
@@ -45,7 +45,7 @@ class Cost:
 
         if units is not None and self._each * max(units, 1) < INLINE_SECONDS:
             return timed(perf_counter)
-        return await in_thread(timed, _thread_clock)
+        return await in_thread(timed, thread_clock)
 
     def _record(self, units: int, seconds: float) -> None:
         each = seconds / max(units, 1)

@@ -7,18 +7,26 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 import bayesrx
 from bayesrx_protocol.errors import ProtocolError
-from bayesrx_protocol.requests import B, NewSession, Retune, parse_body
+from bayesrx_protocol.requests import B, NewSession, NewSimulation, Retune, parse_body
 from bayesrx_protocol.results import as_json
 from bayesrx_service import openapi
 from bayesrx_service.limits import over_limit
 from bayesrx_service.openapi import BYTES, JSON
 from bayesrx_service.pacing import in_thread
+from bayesrx_service.session import Session
 from bayesrx_service.sessions import Sessions
 from bayesrx_service.settings import Limits
+from bayesrx_service.simulations import Simulations
 
 
 def json_response(document: object, status: int = 200) -> Response:
     return Response(as_json(document), status, media_type=JSON)
+
+
+def _created(session: Session) -> Response:
+    response = json_response(session.describe(), 201)
+    response.headers["location"] = f"/v1/sessions/{session.id}"
+    return response
 
 
 async def _body(request: Request, limits: Limits) -> bytes:
@@ -50,7 +58,7 @@ def _is_json(request: Request, body: bytes) -> bool:
     return start.startswith(b"{") and start[1:].lstrip().startswith(b'"') and start[:16].isascii()
 
 
-def rest_routes(sessions: Sessions) -> APIRouter:
+def rest_routes(sessions: Sessions, simulations: Simulations) -> APIRouter:
     metrics, limits = sessions.node.metrics, sessions.node.limits
     router, receivers = APIRouter(), {"receivers": bayesrx.describe()}
 
@@ -72,10 +80,7 @@ def rest_routes(sessions: Sessions) -> APIRouter:
 
     @router.post("/v1/sessions", status_code=201, openapi_extra=openapi.new_session())
     async def create_session(request: Request) -> Response:
-        session = await sessions.create(await _parsed(NewSession, request, limits))
-        response = json_response(session.describe(), 201)
-        response.headers["location"] = f"/v1/sessions/{session.id}"
-        return response
+        return _created(await sessions.create(await _parsed(NewSession, request, limits)))
 
     @router.get("/v1/sessions")
     async def list_sessions(
@@ -125,5 +130,16 @@ def rest_routes(sessions: Sessions) -> APIRouter:
     async def get_snapshot(id: str) -> Response:
         """A document that POST /v1/sessions takes, to make a copy."""
         return json_response(await (await sessions.get(id)).snapshot())
+
+    @router.get("/v1/simulations")
+    async def list_simulations() -> Response:
+        """The kinds that the server can feed from a simulator."""
+        return json_response({"simulations": simulations.describe()})
+
+    @router.post("/v1/simulations", status_code=201, openapi_extra=openapi.new_simulation())
+    async def start_simulation(request: Request) -> Response:
+        """A session that the server feeds in real time, and deletes once nobody watches it."""
+        asked = await _parsed(NewSimulation, request, limits)
+        return _created(await simulations.start(asked.kind))
 
     return router

@@ -6,7 +6,7 @@ import random
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic, perf_counter
-from typing import Any
+from typing import Any, Protocol
 
 from bayesrx_protocol.errors import ProtocolError
 from bayesrx_protocol.formats import Buffer
@@ -18,12 +18,23 @@ from bayesrx_service.limits import over_limit
 from bayesrx_service.logs import log
 from bayesrx_service.node import Node
 from bayesrx_service.pacing import in_thread
-from bayesrx_service.run import Run
+from bayesrx_service.run import Rows, Run
 from bayesrx_service.stores.store import StoreDown
+from bayesrx_service.viewer import Viewer
 from bayesrx_service.watcher import Watcher
 
 _LONG_TEXT = 8_192  # characters that take about as long to parse as inline work may
 _CHECKPOINT_BYTES = 32 << 20  # of input, so that a fast client need not keep a second's worth
+
+
+class Simulated(Protocol):
+    """A writer within the server, which knows the truth."""
+
+    noise_db: float
+
+    def describe(self) -> dict[str, Any]: ...
+
+    def truth_of(self, result: Result) -> Rows: ...
 
 
 class Session:
@@ -31,7 +42,8 @@ class Session:
 
     def __init__(self, keeper: Keeper, node: Node) -> None:
         self.id, self.keeper = keeper.ledger.id, keeper
-        self.watchers: dict[Connection, Watcher] = {}
+        self.watchers: dict[Connection, Watcher | Viewer] = {}
+        self.simulation: Simulated | None = None
         self.used = monotonic()
         self.closed = False
         self._node, self._limits = node, node.limits
@@ -57,6 +69,8 @@ class Session:
         if run:
             shown["input"]["format"] = run.format.name
             shown |= {"next_index": run.next_index, "counters": run.counters, "check": run.check()}
+        if self.simulation:
+            shown["simulation"] = self.simulation.describe()
         return shown
 
     async def look(self) -> dict[str, Any]:
@@ -103,7 +117,7 @@ class Session:
             self._note_change(0)
         return writer, self._hello(run)
 
-    async def join_as_watcher(self) -> tuple[Connection, Watcher, dict[str, Any]]:
+    async def join_as_watcher(self, watcher: Watcher | Viewer) -> tuple[Connection, dict[str, Any]]:
         keeper = self.keeper
         if keeper.writer and keeper.run:
             run = keeper.run
@@ -112,9 +126,9 @@ class Session:
         if len(self.watchers) >= self._limits.max_watchers:
             said = "the session has no room for another watcher"
             raise over_limit(self._limits, "max_watchers", said, "id", 429)
-        connection, watcher = Connection(), Watcher()
+        connection = Connection()
         self.watchers[connection] = watcher
-        return connection, watcher, self._hello(run)
+        return connection, self._hello(run)
 
     async def _for_watching(self) -> Run:
         if await self.keeper.writer_elsewhere():
@@ -249,8 +263,13 @@ class Session:
             self._metrics.samples.inc(count)
         self.keeper.latencies.add(latency)
         self._metrics.latency.observe(latency * 1e-6)
-        for watcher in self.watchers.values():
-            watcher.offer(result)
+        if self.watchers:
+            truth = self.simulation.truth_of(result) if self.simulation else None
+            for watcher in self.watchers.values():
+                if isinstance(watcher, Viewer):
+                    watcher.offer(result, message.samples, truth)
+                else:
+                    watcher.offer(result)
 
     def _note_change(self, size: int) -> None:
         self.keeper.unsaved = True

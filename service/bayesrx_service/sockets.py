@@ -10,17 +10,23 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from starlette.datastructures import QueryParams
 
 from bayesrx_protocol.errors import ProtocolError, bad_field
+from bayesrx_protocol.requests import Wish, parse_body
 from bayesrx_protocol.results import as_json
 from bayesrx_service.connection import Connection, Resume
 from bayesrx_service.logs import log
-from bayesrx_service.pacing import Turn, in_thread
+from bayesrx_service.pacing import Turn, in_thread, thread_clock
 from bayesrx_service.session import Session
 from bayesrx_service.sessions import Sessions
+from bayesrx_service.viewer import Viewer
 from bayesrx_service.watcher import Watcher
 
 _LONG_RESULT = 32_768  # bytes of rows that take about as long to write as inline work may
 _CLOSE_CODES = {"busy": 4423}  # 4409 is only for a writer that another has taken over from
 _PARTING_SECONDS = 5  # for a last word to a client that may have stopped reading
+_FRAME_SECONDS, _DESCRIBING_SECONDS = 1 / 16, 0.5
+_VIEWERS_SHARE = 0.02  # of the event loop; where frames cost more, they come less often
+_LONGEST_REST_SECONDS = 0.25
+_LONGEST_WISH = 1024
 
 
 def _number(query: QueryParams, name: str) -> int | None:
@@ -86,13 +92,28 @@ def socket_routes(sessions: Sessions) -> APIRouter:
     async def watch(socket: WebSocket, id: str) -> None:
         await socket.accept(socket.scope["subprotocol"])
         try:
-            session = await sessions.get(id)
-            connection, watcher, hello = await session.join_as_watcher()
+            session, watcher = await sessions.get(id), Watcher()
+            connection, hello = await session.join_as_watcher(watcher)
         except ProtocolError as error:
             await refuse(socket, id, error)
             return
         relay = _relay(socket, hello, watcher, socket.query_params.get("binary") in ("true", "1"))
         if reason := await _until_ended(session, connection, relay, _listen(socket)):
+            await refuse(socket, id, reason)
+
+    @router.websocket("/v1/sessions/{id}/view")
+    async def view(socket: WebSocket, id: str) -> None:
+        await socket.accept(socket.scope["subprotocol"])
+        try:
+            session, viewer = await sessions.get(id), Viewer()
+            connection, hello = await session.join_as_watcher(viewer)
+        except ProtocolError as error:
+            await refuse(socket, id, error)
+            return
+        viewer.begin(hello["outputs"], session.keeper.ledger.record.sample_rate)
+        depth = sessions.node.limits.max_json_depth
+        jobs = _show(socket, session, hello, viewer), _take_wishes(socket, session, viewer, depth)
+        if reason := await _until_ended(session, connection, *jobs):
             await refuse(socket, id, reason)
 
     return router
@@ -131,6 +152,36 @@ async def _listen(socket: WebSocket) -> None:
     error = ProtocolError("read_only", "a watcher cannot send; use the session's /stream")
     while (await socket.receive())["type"] == "websocket.receive":
         await _send(socket, as_json(error.document()))
+
+
+async def _show(socket: WebSocket, session: Session, hello: dict[str, Any], viewer: Viewer) -> None:
+    sent = await _send(socket, as_json(hello | {"session": session.describe()}))
+    described = perf_counter()
+    while sent:
+        await viewer.wanted()
+        record, began, spent = session.keeper.ledger.record, perf_counter(), thread_clock()
+        retuned, viewer.config = viewer.config is not record.receiver, record.receiver
+        frame = viewer.frame()
+        if retuned or began - described > _DESCRIBING_SECONDS:
+            frame.header["session"], described = session.describe(), began
+        message = frame.binary()
+        rest = min((thread_clock() - spent) / _VIEWERS_SHARE, _LONGEST_REST_SECONDS)
+        sent = await _send(socket, message)
+        await asyncio.sleep(max(_FRAME_SECONDS, rest))
+
+
+async def _take_wishes(socket: WebSocket, session: Session, viewer: Viewer, depth: int) -> None:
+    while (event := await socket.receive())["type"] == "websocket.receive":
+        text = event.get("text") or event.get("bytes") or ""
+        try:
+            if len(text) > _LONGEST_WISH:
+                raise ProtocolError("read_only", "a viewer cannot send samples; use /stream")
+            wish = parse_body(Wish, text, depth)
+            if wish.noise_db is not None and session.simulation:
+                session.simulation.noise_db = wish.noise_db
+            viewer.ask(wish)
+        except ProtocolError as error:
+            await _send(socket, as_json(error.document()))
 
 
 async def _send(socket: WebSocket, message: str | bytes) -> bool:

@@ -25,6 +25,7 @@ class Simulator(ABC, Generic[S]):
     sample_rate: float
     receiver: dict[str, Any]
     """The config of a receiver that suits the signal. It is told no levels."""
+    _noise_gain = 1.0  # on the channel's noise; it may be changed between reads
 
     def __init__(self, settings: S, usual_rate: float = 48_000) -> None:
         self._settings, self._position = settings, 0
@@ -45,7 +46,7 @@ class Simulator(ABC, Generic[S]):
 
     def _with_noise(self, signal: Array, snr_db: float) -> Array:
         """Add complex white noise to a signal of unit power."""
-        noise_var = 10 ** (-snr_db / 10)
+        noise_var = 10 ** (-snr_db / 10) * self._noise_gain**2
         noise = self._noise.standard_normal(2 * len(signal)).view(np.complex128)
         return np.asarray(signal + noise * np.sqrt(noise_var / 2), np.complex64)
 

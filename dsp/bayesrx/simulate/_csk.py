@@ -43,5 +43,5 @@ class ChaosKeying(Simulator[KeyingSettings]):
                 state += _DITHER * (shift - state)
             states[n] = state
         self._state, self._bit = state, held[-1] if count else self._bit
-        samples = states + self._deviation * self._noise.standard_normal(count)
+        samples = states + self._noise_gain * self._deviation * self._noise.standard_normal(count)
         return samples, {"bits": bits, "state": states}

@@ -37,7 +37,8 @@ class DynamicsSource(Simulator[ModelSettings]):
             model.hearing.see, states, self._position, np.empty((d, 1)), seen[..., None]
         )
         foreign.finish(model.foreign)
-        samples = seen + model.dynamics.noise.draw(self._noise.random((count, 1 + m)))
+        noise = model.dynamics.noise.draw(self._noise.random((count, 1 + m)))
+        samples = seen + self._noise_gain * noise
         angles = model.hearing.angles
         samples[:, angles] = (samples[:, angles] + np.pi) % (2 * np.pi) - np.pi
         return samples[:, 0] if m == 1 else samples, {"state": states.T.copy()}

@@ -31,7 +31,7 @@ class ModelSource(Simulator[ModelSettings]):
         states = system.process.draw(self._message.random((count, 1 + d)))
         linear.simulate(system.transition, self._state, states)
         self._state = states[-1].copy() if count else self._state
-        samples = system.noise.draw(self._noise.random((count, 1 + m)))
+        samples = self._noise_gain * system.noise.draw(self._noise.random((count, 1 + m)))
         for seen, state in zip(system.observation.T, states.T, strict=True):
             samples += seen * state[:, None]
         return samples[:, 0] if m == 1 else samples, {"state": states}

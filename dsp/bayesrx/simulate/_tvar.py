@@ -34,4 +34,5 @@ class TvarSource(Simulator[TvarSettings]):
         steps = self._drift.normal(0, math.sqrt(model.coefficient_var), (count, model.order))
         states = np.hstack([driving.draw(self._message.random((count, 2))), steps])
         tvar.simulate(model.beta, self._coefficients, self._history, states)
-        return states[:, 0] + noise.draw(self._noise.random((count, 2)))[:, 0], {"state": states}
+        added = self._noise_gain * noise.draw(self._noise.random((count, 2)))[:, 0]
+        return states[:, 0] + added, {"state": states}

@@ -1,0 +1,1 @@
+"""The dashboard: static files, which the service serves."""
