@@ -2,19 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 KERNELS := .venv/kernels
+LINTER := clients/web/node_modules/.package-lock.json
 # The installer's own environment, in which it builds this package, is pinned too.
 PIP := PIP_CONSTRAINT=constraints.txt $(BIN)/python -m pip --disable-pip-version-check
 
-.PHONY: demo test lint bench sensitivity tables load install constraints
+.PHONY: demo test lint kernels bench sensitivity tables load install constraints
 
 demo: install
 	$(BIN)/bayesrx demo
 
-test: install $(INSTALLED)-dev
-	$(BIN)/python -m bayesrx_cli.kernels
+test: kernels $(INSTALLED)-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
-lint: $(INSTALLED)-dev
+lint: $(INSTALLED)-dev $(LINTER)
+	cd clients/web && npm run --silent lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -44,6 +45,11 @@ load: install $(INSTALLED)-bench
 
 install: $(INSTALLED) $(KERNELS)
 
+# The tests start hundreds of processes, none of which should compile anything.
+kernels: install
+	$(BIN)/python -m compileall -q dsp service clients/python clients/cli
+	$(BIN)/python -m bayesrx_cli.kernels
+
 # Pin whatever is installed now.
 constraints:
 	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools --exclude particles > constraints.txt
@@ -57,6 +63,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 $(INSTALLED)-%: $(INSTALLED)
 	$(PIP) install --quiet --editable ".[$*]"
 	touch $@
+
+$(LINTER): clients/web/package-lock.json
+	cd clients/web && npm ci --silent
 
 # Numba's cache misses a change to a function that a kernel calls from another file.
 $(KERNELS): $(wildcard dsp/bayesrx/_kernels/*.py) dsp/bayesrx/_arrays.py | $(INSTALLED)
