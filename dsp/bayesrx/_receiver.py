@@ -219,7 +219,8 @@ class Receiver:
             raise ValueError(f"`next_index` is {self._next_index}, but its filter is at {taken}")
         for name, given in self._next_rows.items():
             rows = given + sum(len(part[name]) for part in self._held)
-            if self._core.keeps_time and not rows == made[name] <= due[name]:
+            timely = self._core.keeps_time
+            if not (rows == made[name] <= due[name] if timely else rows <= 2 * taken):
                 raise ValueError(f"its count of `{name}` rows does not match its samples")
 
     def _require_open(self) -> None:
