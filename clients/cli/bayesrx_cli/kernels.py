@@ -1,5 +1,6 @@
 """Readying the kernels. When they are not in the disk cache, a second process compiles half."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -25,8 +26,7 @@ class _Helper(event.Listener):  # type: ignore[misc]
     def on_start(self, details: Any) -> None:
         ours = details.data["dispatcher"].py_func.__module__.startswith("bayesrx._kernels")
         if ours and self._kinds and not self.process and (os.cpu_count() or 1) > 1:
-            script, quiet = "import bayesrx, sys; bayesrx.warm_up(sys.argv[1:])", subprocess.DEVNULL
-            command = [sys.executable, "-c", script, *self._kinds]
+            command, quiet = [sys.executable, "-m", __spec__.name, *self._kinds], subprocess.DEVNULL
             self.process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
 
     def on_end(self, details: Any) -> None:
@@ -53,4 +53,8 @@ def ready() -> None:
 
 
 if __name__ == "__main__":
-    ready()
+    gc.set_threshold(100_000)  # as in `main`
+    if sys.argv[1:]:
+        bayesrx.warm_up(sys.argv[1:])
+    else:
+        ready()

@@ -1,5 +1,7 @@
 """The commands and their flags. Each imports its own work, so that `--help` stays quick."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -260,6 +262,9 @@ def demo(
 
 def main() -> None:
     """Run the command. A failure is one line on standard error."""
+    # Loading Numba makes many objects and no garbage, and searching them costs half a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # finish files, delete sessions
     try:
