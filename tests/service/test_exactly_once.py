@@ -127,6 +127,8 @@ def test_the_command_streams_through_a_kill(serve, tmp_path):
     line += ["--format", "cf32_le", "--sample-rate", "48k", "--url", server.url, "--out", "x.npz"]
     with subprocess.Popen(line, stdin=subprocess.PIPE, cwd=tmp_path) as process:
         process.stdin.write(data[:800_003]), process.stdin.flush()
+        sessions = lambda: server.http.get("/v1/sessions").json()["sessions"]  # noqa: E731
+        until(lambda: any(session["next_index"] for session in sessions()))
         server.restart()
         process.communicate(data[800_003:])
     assert process.returncode == 0

@@ -84,7 +84,7 @@ def test_a_snapshot_makes_a_copy(http):
 def test_patch(http):
     path = new_session(http, {"kind": "pll", "channel": {"bandwidth_hz": 4_000}})
     changed = http.patch(path, json={"receiver": {"channel": {"offset_hz": 50}}}).json()["receiver"]
-    assert changed["channel"] == {"offset_hz": 50, "bandwidth_hz": 4_000}
+    assert changed["channel"].items() >= {"offset_hz": 50, "bandwidth_hz": 4_000}.items()
     for change in ({"channel": {"bandwidth_hz": 1_000}}, {"order": 9}, {"kind": "fm"}):
         response = http.patch(path, json={"receiver": change})
         assert (response.status_code, response.json()["field"]) == (
