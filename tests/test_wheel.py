@@ -13,6 +13,8 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site)
     assert len(list(site.glob("*/py.typed"))) == 5
+    static = root / "clients" / "web" / "bayesrx_web" / "static"
+    assert all((site / path.relative_to(static.parents[1])).exists() for path in static.rglob("*"))
 
     def run(*arguments):
         environment = {**os.environ, "PYTHONPATH": str(site)}

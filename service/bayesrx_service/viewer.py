@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesrx_protocol.formats import Array
 from bayesrx_protocol.requests import Wish
-from bayesrx_protocol.results import Result
+from bayesrx_protocol.results import Result, as_json
 from bayesrx_service.run import Rows
 from bayesrx_service.thinning import Tail, spectrum
 
@@ -20,6 +20,7 @@ _DOTS = 400
 _SPECTRA = 4  # averaged in each frame
 _BATCH_MESSAGES, _BATCH_SAMPLES = 256, 1 << 15  # thinned together, which spreads the calls' cost
 _MOST_OWED = 8
+_TAG_CHARACTERS = 200
 
 
 class Viewer:
@@ -33,6 +34,7 @@ class Viewer:
         self._epoch = 0
         self._tails: dict[str, Tail] = {}
         self._input = Tail(1)
+        self._tag: Any = None
         self._fresh = False  # whether the input has moved since the last frame
 
     def begin(self, outputs: dict[str, dict[str, Any]], sample_rate: float) -> None:
@@ -86,6 +88,7 @@ class Viewer:
         if not batch:
             return
         first, tails = batch[0][0].header["first"], self._tails
+        self._tag = batch[-1][0].header.get("tag", self._tag)
         for name in self._outputs:
             parts = [result.outputs[name] for result, _, _ in batch]
             if (tail := tails.get(f"output/{name}")) is None:
@@ -139,7 +142,9 @@ class Viewer:
             samples = self._input.rows()[1]
             arrays["spectrum"] = spectrum(samples, self._size)
             header["band_hz"] = [-self._rate / 2 * (samples.dtype.kind == "c"), self._rate / 2]
-        self._fresh = False
+        if self._tag is not None:
+            header["tag"] = as_json(self._tag)[:_TAG_CHARACTERS]
+        self._fresh, self._tag = False, None
         return Result(header, arrays)
 
 

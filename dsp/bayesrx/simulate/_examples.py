@@ -56,27 +56,24 @@ class _DrivenSystem(Simulator[Settings]):
 _RATE = 40
 _SPIKY = [{"weight": 0.93, "cov": 1}, {"weight": 0.07, "cov": 100}]
 _SCALAR = {"type": "linear", "F": 0.98, "H": 1, "x0": 0, "P0": 2, "process_noise": 0.08}
-_MODELS: dict[str, dict[str, Any]] = {
-    "A wandering level in Gaussian noise": _SCALAR | {"observation_noise": 1},
-    "A wandering level among outliers": _SCALAR | {"observation_noise": _SPIKY},
-    "Lorenz's chaotic flow, seen through one state": {"type": "lorenz", "observation_noise": 4},
-    "Hénon's chaotic map": {"type": "henon"},
-    "An autoregression whose coefficients drift": {
-        "type": "tvar",
-        "order": 2,
-        "beta": 0.99,
-        "coefficient_var": 2e-4,
-        "prior_var": 0.05,
-        "driving_noise": [
-            {"weight": 0.8, "mean": -1, "cov": 1},
-            {"weight": 0.2, "mean": 4, "cov": 1},
-        ],
-        "observation_noise": 0.5,
-    },
+_PLAIN = "A wandering level in Gaussian noise", _SCALAR | {"observation_noise": 1}
+_OUTLIERS = "A wandering level among outliers", _SCALAR | {"observation_noise": _SPIKY}
+_LORENZ = (
+    "Lorenz's chaotic flow, seen through one state",
+    {"type": "lorenz", "observation_noise": 4},
+)
+_HENON = "Hénon's chaotic map", {"type": "henon"}
+_DRIVING = [{"weight": 0.8, "mean": -1, "cov": 1}, {"weight": 0.2, "mean": 4, "cov": 1}]
+_TVAR = (
+    "An autoregression whose coefficients drift",
+    {"type": "tvar", "order": 2, "beta": 0.99, "coefficient_var": 2e-4, "prior_var": 0.05}
+    | {"driving_noise": _DRIVING, "observation_noise": 0.5},
+)
+# The model that shows a filter best. Any other filter gets the first that it can serve.
+_BEST: dict[str, tuple[str, Any]] = {
+    **dict.fromkeys(["masreliez", "moment", "pce", "grid", "particle"], _OUTLIERS),
+    **{"ekf": _HENON, "ukf": _LORENZ, "projection": _LORENZ},
 }
-# The model, by its place above, that shows a filter best. Any other gets the first that it serves.
-_BEST = {"masreliez": 1, "moment": 1, "pce": 1, "grid": 1, "particle": 1}
-_BEST |= {"ekf": 3, "ukf": 2, "projection": 2}
 
 _CONSTANT = _SCALAR | {"F": 1, "x0": 3, "process_noise": 0, "observation_noise": _SPIKY}
 _ESTIMATOR = Example(
@@ -132,8 +129,7 @@ _EXAMPLES = {
 
 
 def _on_a_model(kind: str) -> Example | None:
-    models = list(_MODELS.items())
-    for title, model in models[_BEST.get(kind, 0) :]:
+    for title, model in [_BEST.get(kind, _PLAIN), _LORENZ, _TVAR]:
         try:
             parse({"kind": kind, "model": model})
         except ConfigError:

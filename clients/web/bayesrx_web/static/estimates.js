@@ -7,6 +7,7 @@ const MOST_POINTS = 900;
 const MOST_COMPONENTS = 8;
 const THIN_BAND = 60; // a value that ranges over more σ than this hides its band, so show the error
 const NOT_PLOTTED = ["bits", "llr"];
+const SHARES = ["lock", "squelch", "stereo", "outlier"]; // from 0 to 1
 
 const varianceOf = (name, outputs) =>
   [`${name}_var`, name.replace(/_[a-z]+$/, "_var")].find((each) => each !== name && outputs[each]);
@@ -134,13 +135,15 @@ function estimatePanel({ outputs, kind, wish, redraw, session }, name, component
     const settled = points.filter((point) => !(point.sigma > 6 * usual));
     const reach = (side) => settled.map((p) => finite(centre(p) + side * (p.sigma || 0)));
     const known = settled.map((point) => finite(point.truth - point.value + centre(point)));
-    range = follow(range, ...extent(reach(2), reach(-2), known));
+    range = SHARES.includes(name)
+      ? [-0.08, 1.08]
+      : follow(range, ...extent(reach(2), reach(-2), known));
     const start = Math.max(end - span, 0);
     const times = points.map(({ time }) => (scope ? (time - start) * 1e3 : time));
     show([times, ...data], scope ? [0, span * 1e3] : [start, start + span], range ?? [0, 1]);
 
     const { value, sigma } = points.at(-1) ?? {};
-    const text = sigma > 0 ? withMargin(value, 2 * sigma) : plain(value, 3);
+    const text = sigma > 0 ? withMargin(value, 2 * sigma) : plain(value, unit === "Hz" ? 6 : 3);
     setText(reading, scope ? `± ${plain(2 * usual, 2)}` : `${text} ${unit}`);
     setText(scored, String(score));
     modes.show(mode);

@@ -56,5 +56,7 @@ export function streamPanel() {
     setText(badge, writer ? "live" : "no writer");
     badge.dataset.tone = writer ? "good" : "";
   };
-  return { element: card("stream", "Stream", badge, stats), describe };
+  const tag = h("p.hint.tag");
+  const take = (frame) => frame.tag && setText(tag, `Last tag: ${frame.tag}`);
+  return { element: card("stream", "Stream", badge, stats, tag), describe, take };
 }

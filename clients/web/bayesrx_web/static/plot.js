@@ -4,7 +4,7 @@ import { plain } from "./units.js";
 import uPlot from "./vendor/uplot/uPlot.esm.js";
 
 export const GUTTER = 56; // pixels left of a plot, for its axis
-export const MARGIN = 12;
+export const MARGIN = 20;
 const FONT = "11px system-ui, sans-serif";
 const colours = new Map();
 addEventListener("themechange", () => colours.clear());
@@ -47,7 +47,7 @@ export function chart(label, options, xLabel = (x) => plain(x, 7)) {
       scales: { x: { time: false, range: () => ranges.x }, y: { range: () => ranges.y } },
       axes: [
         axis(xLabel, { size: 24, space: 72 }),
-        axis((y) => plain(y, 6), { size: GUTTER, space: 26, gap: 4 }),
+        axis((y) => plain(y, 7), { size: GUTTER, space: 20, gap: 4 }),
       ],
       ...options,
     },
@@ -68,7 +68,7 @@ export function chart(label, options, xLabel = (x) => plain(x, 7)) {
 /** A range that grows at once to hold the data and shrinks slowly, so that the axis keeps still. */
 export function follow(range, low, high) {
   if (!(low <= high)) return range;
-  const pad = Math.max((high - low) * 0.12, Math.abs(high) * 1e-9) || 0.5;
+  const pad = (high - low) * 0.12 || Math.abs(high) * 0.1 || 0.5;
   const wanted = [low - pad, high + pad];
   if (!range || range[1] - range[0] > 12 * (wanted[1] - wanted[0])) return wanted;
   const eased = wanted.map((end, n) => range[n] + (end - range[n]) * 0.08);

@@ -101,12 +101,12 @@ export function spectrumPanel({ session, kind, retune, playback }) {
     tune(mirror() * tuned() + (steps[event.key] * rate) / 400);
   });
 
-  function pour(levels) {
+  function pour(levels, black) {
     if (fall.width !== levels.length) fall.width = levels.length;
     const pen = fall.getContext("2d");
     const row = pen.createImageData(levels.length, 1);
     for (const [n, level] of levels.entries()) {
-      const shade = Math.floor((256 * (level - range[0])) / (range[1] - range[0]));
+      const shade = Math.floor((256 * (level - black)) / (range[1] - black));
       row.data.set(SHADES[Math.min(Math.max(shade, 0), 255)], 4 * n);
     }
     pen.drawImage(fall, 0, 1);
@@ -124,7 +124,7 @@ export function spectrumPanel({ session, kind, retune, playback }) {
       const sorted = Float32Array.from(smooth).sort();
       const floor = Math.max(sorted[sorted.length >> 3], sorted.at(-1) - 120);
       range = follow(range, floor - 3, Math.max(sorted.at(-1), floor + 24));
-      pour(levels);
+      pour(levels, floor - 5);
     },
     draw() {
       const bins = smooth.map((_, n) => band[0] + (n * (band[1] - band[0])) / smooth.length);
