@@ -99,21 +99,42 @@ def page_memory(server, minutes):
         window.requestAnimationFrame = () => {};
         document.dispatchEvent(new Event("visibilitychange"));
     }"""
+    listen = """
+        window.sound = { gaps: 0, delay: 0 };
+        const start = AudioBufferSourceNode.prototype.start;
+        AudioBufferSourceNode.prototype.start = function (when) {
+            sound.gaps += Math.abs(when - sound.end) > 1e-6;
+            sound.end = when + this.buffer.duration;
+            sound.delay = when - this.context.currentTime;
+            start.call(this, when);
+        };
+    """
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page()
+        page.add_init_script(listen)
         page.goto(server.url)
         page.click("[data-simulate=fm]")
         tools = page.context.new_cdp_session(page)
-        for state in ("shown", "hidden"):
-            for step in range(1, 6):
+        for state, steps in [("shown", 8), ("hidden", 2)]:
+            for step in range(1, steps + 1):
                 page.wait_for_timeout(minutes * 60_000 / 10)
                 tools.send("HeapProfiler.collectGarbage")
                 heap = tools.send("Runtime.getHeapUsage")
                 held = (heap["usedSize"] + heap["backingStorageSize"]) / 1e6
                 nodes = tools.send("Memory.getDOMCounters")["nodes"]
-                said = f"{state} {step * minutes / 10:4.1f} min: {held:.2f} MB, {nodes} nodes"
-                print(said, flush=True)
+                whole = max(
+                    child.memory_info().rss
+                    for child in psutil.Process().children(recursive=True)
+                    if "--type=renderer" in " ".join(child.cmdline())
+                )
+                sound = page.evaluate("sound")
+                print(
+                    f"{state} {step * minutes / 10:4.1f} min: heap {held:.2f} MB, {nodes} nodes,",
+                    f"process {whole / 1e6:.0f} MB; sound {sound['delay']:.2f} s late,",
+                    f"{sound['gaps']} gaps",
+                    flush=True,
+                )
             page.evaluate(hide if state == "shown" else "0")
 
 

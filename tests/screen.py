@@ -1,8 +1,11 @@
 """Reading what the dashboard draws and plays."""
 
 import base64
+import io
+import json
 
 import numpy as np
+from matplotlib.image import imread
 
 from deployment import until
 
@@ -11,9 +14,7 @@ LISTENING = """
 window.played = [];
 const start = AudioBufferSourceNode.prototype.start;
 AudioBufferSourceNode.prototype.start = function (when) {
-  const { numberOfChannels: length, sampleRate } = this.buffer;
-  const channels = Array.from({ length }, (_, n) => [...this.buffer.getChannelData(n)]);
-  played.push({ frame: when * sampleRate, ahead: when - this.context.currentTime, channels });
+  played.push({ ahead: when - this.context.currentTime, buffer: this.buffer });
   return start.call(this, when);
 };
 """
@@ -24,25 +25,27 @@ def plotted(page, card, least=1):
     """A card's series by name, once it has that many points."""
     chart = page.locator(f"[data-card={card}] .chart")
     until(lambda: chart.evaluate("e => e.plot.data[0].length") >= least)
-    data = np.array(chart.evaluate("e => e.plot.data"), float)
+    data = np.array(json.loads(chart.evaluate("e => JSON.stringify(e.plot.data)")), float)
     return dict(zip(SERIES if len(data) > 2 else ["x", "value"], data, strict=True))
 
 
 def pixels(page, selector):
     """A canvas, as rows of red, green, blue and alpha."""
-    width, text = page.locator(selector).evaluate("""c => {
-        const { data } = c.getContext("2d").getImageData(0, 0, c.width, c.height);
-        return [c.width, btoa(Array.from(data, (byte) => String.fromCharCode(byte)).join(""))];
-    }""")
-    return np.frombuffer(base64.b64decode(text), np.uint8).reshape(-1, width, 4).astype(int)
+    text = page.locator(selector).evaluate("canvas => canvas.toDataURL()").partition(",")[2]
+    return np.rint(255 * imread(io.BytesIO(base64.b64decode(text)))).astype(int)
 
 
-def played(page, seconds):
-    """The next buffers, once they hold that much sound."""
+def played(page, seconds, meanwhile=lambda: True):
+    """The next sound, at least that long, by channel; and the longest that any of it waited."""
     page.evaluate("played.length = 0")
-    total = "played.reduce((sum, each) => sum + each.channels[0].length, 0)"
-    until(lambda: page.evaluate(total) >= seconds * 48_000)
-    return page.evaluate("played.splice(0)")
+    total = "played.reduce((sum, each) => sum + each.buffer.duration, 0)"
+    until(lambda: meanwhile() and page.evaluate(total) >= seconds)
+    buffers = page.evaluate("""() => played.splice(0).map(({ ahead, buffer }) => [
+        ahead,
+        Array.from({ length: buffer.numberOfChannels }, (_, n) => buffer.getChannelData(n).join()),
+    ])""")
+    parts = [[np.array(text.split(","), float) for text in each] for _, each in buffers]
+    return np.hstack(parts), max(ahead for ahead, _ in buffers)
 
 
 def drop(page, files):

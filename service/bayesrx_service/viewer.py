@@ -13,7 +13,7 @@ from bayesrx_service.run import Rows
 from bayesrx_service.thinning import Tail, spectrum
 
 _POINTS = 600  # of an output, across the span
-_IN_FULL = {"audio": 720, "audio_var": 720, "bits": 512, "llr": 512}  # thinned, they mean nothing
+_IN_FULL = {"audio": 720, "audio_var": 720, "bits": 4096, "llr": 4096}  # no use if thinned
 _MOST_COMPONENTS = 8
 _SOUND_SECONDS = 2
 _DOTS = 400

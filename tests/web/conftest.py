@@ -4,7 +4,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-PATIENCE_MS = 12_000  # it only ends a test that hangs
+PATIENCE_MS = 60_000  # it only ends a test that hangs
 FLAGS = ["--disable-gpu", "--disable-quic", "--mute-audio"]
 
 

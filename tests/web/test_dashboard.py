@@ -13,6 +13,7 @@ import soundfile
 from playwright.sync_api import expect
 
 import bayesrx
+from bayesrx_cli.kernels import ONLY
 from deployment import Server, until
 from screen import LISTENING, drop, pixels, played, plotted, shown_session
 from wire import new_session
@@ -56,9 +57,7 @@ def test_the_loop_shows_its_band_the_truth_the_bound_and_four_symbols(visit, url
     page.get_by_label("Noise").fill("9")
     expect(page.locator("output")).to_have_text("SNR 3 dB")
     until(lambda: plotted(page, "phase")["high"][-1] > 1.7 * phase["high"][-1])
-
-    page.close()
-    until(lambda: http.get(path).status_code == 404)
+    http.delete(path)
 
 
 def test_fm_is_heard_at_once_and_the_mixture_is_the_quieter(visit, url, http):
@@ -70,29 +69,45 @@ def test_fm_is_heard_at_once_and_the_mixture_is_the_quieter(visit, url, http):
         expect(page.get_by_role("button", name=method)).to_have_attribute("aria-pressed", "true")
         assert http.get(path).json()["receiver"]["method"] == method
         played(page, 0.5)
-        buffers = played(page, 3)
-        assert max(each["ahead"] for each in buffers) < 1.2
-        sound = np.concatenate([each["channels"][0] for each in buffers])
-        assert sound.std() > 0.08
+        [sound], delay = played(page, 3)
+        assert sound.std() > 0.08 and delay < 1.2
         return np.percentile(sound[:144_000].reshape(-1, 480).std(axis=1), 2)
 
     assert hiss("mixture") < hiss("discriminator") / 1.5
     assert np.isfinite(plotted(page, "audio", 600)["truth"]).all()
 
 
-@pytest.mark.parametrize("kind", ["csk", "fsk"])
-def test_bits_fade_as_the_noise_rises(visit, url, kind):
-    page, _ = simulate(visit, url, kind)
+def test_every_simulation_draws_its_estimate_and_the_truth(visit, url, http):
+    page, left = visit(url), None
+    for kind in (each["kind"] for each in bayesrx.describe()):
+        page.click(f"[data-simulate={kind}]")
+        path = shown_session(page)
+        expect(page.get_by_label("Noise")).to_be_visible()
+        page.wait_for_function(
+            """() => /made$/.test(document.querySelector("[data-card=bits] .score")?.textContent)
+                || [...document.querySelectorAll(".wide .chart")].some(({ plot: { data } }) =>
+                    [1, 5, 6].every(series => data[series]?.some(Number.isFinite)))"""
+        )
+        page.get_by_role("link", name="bayesrx").click()
+        if (left := left or path) != path:
+            http.delete(path)
+    until(lambda: http.get(left).status_code == 404)  # the server deletes what nobody watches
 
-    def strength():
-        cells = pixels(page, "canvas.bits")[2::20, :, 3]
-        return np.mean(cells[cells > 0][-1_500:]) if np.sum(cells > 0) > 1_500 else np.nan
 
-    page.get_by_label("Noise").fill("-20")
-    until(lambda: strength() > 190)
-    page.get_by_label("Noise").fill("20")
-    until(lambda: strength() < 90)
+def strength(page):
+    """How opaque the newest hundred or so bits are, out of 255."""
+    cells = pixels(page, "canvas.bits")[2::20, :, 3]
+    return np.mean(cells[cells > 0][-1_500:]) if np.sum(cells > 0) > 1_500 else np.nan
+
+
+def test_bits_fade_as_the_noise_rises(visit, url):
+    page, _ = simulate(visit, url, "fsk")
+    until(lambda: strength(page) > 200)
+    page.get_by_label("Noise").fill("5")
+    until(lambda: strength(page) < 150)
     expect(page.locator("[data-card=bits] .score")).to_contain_text(re.compile(r"[1-9]\d+ made"))
+    page.get_by_label("Noise").fill("20")
+    expect(page.locator("[data-card=bits]")).to_contain_text("no signal")
 
 
 def test_the_check_notices_noise_that_the_model_lacks(visit, url):
@@ -211,7 +226,7 @@ def wav(samples, subtype):
     return file.getvalue()
 
 
-def recordings():
+def small_recordings():
     """Each holds 9,600 samples of a carrier at 30 Hz."""
     samples = 0.5 * tone(30, 9_600)
     captures = [{"core:sample_start": 0}, {"core:sample_start": 4_000, "core:global_index": 4_100}]
@@ -242,8 +257,9 @@ def test_dropped_recordings_are_run(visit, url, http):
     drop(page, {"a.flac": b"fLaC" + bytes(99)})
     expect(page.get_by_role("dialog")).to_contain_text("bayesrx stream")
     press(page, "Close")
-    for files in recordings():
+    for files in small_recordings():
         drop(page, files)
+        page.get_by_label("Speed").select_option("as fast as it goes")
         if MARKUP in files:
             press(page, "Run")
             expect(page.locator("[data-key=format] > .error")).to_have_text("Give the format.")
@@ -261,6 +277,40 @@ def test_dropped_recordings_are_run(visit, url, http):
         http.delete(path)
 
 
+def choose(page, file, kind, **settings):
+    page.get_by_text("Drop a recording here").wait_for()
+    page.set_input_files("input[type=file]", file)
+    page.get_by_label("Kind").select_option(kind)
+    for name, text in settings.items():
+        page.fill(f"[data-key={name}] input", text)
+
+
+def test_a_real_voice_is_heard_and_a_real_burst_stays_on_the_screen(visit, url, http, recordings):
+    page = visit(url, script=LISTENING)
+    choose(page, recordings / "voice_144.47M_280k.cu8", "fm", offset_hz="30k")
+    press(page, "Run")
+    path = shown_session(page)
+    expect(page.locator("[data-card=spectrum] .reading")).to_have_text("144.5 MHz")
+    assert played(page, 0.2)[0].std() > 0.001
+    until(lambda: plotted(page, "cnr_db")["value"].max() > 30)
+    page.get_by_role("button", name="Stop").click()
+    expect(page.locator(".controls")).to_contain_text(re.compile("stopped|finished"))
+    page.get_by_role("link", name="bayesrx").click()
+    http.delete(path)
+
+    settings = {"symbol_rate": "100k", "deviation_hz": "48k", "offset_hz": "282k"}
+    choose(page, recordings / "wmbus_868.625M_2400k.cu8", "fsk", **settings)
+    expect(page.get_by_label("Speed")).to_have_value("over 5 seconds")
+    press(page, "Run")
+    path = shown_session(page)
+    expect(page.locator(".controls")).to_contain_text("finished")
+    expect(page.locator("[data-card=bits]")).to_contain_text("no signal")
+    shown = int(page.inner_text(".score").split()[1])
+    assert shown == pytest.approx(718, rel=0.1)  # the burst lasts 7.18 ms
+    assert strength(page) > 150
+    http.delete(path)
+
+
 def test_stereo_plays_end_to_end_and_a_fast_writer_adds_no_delay(visit, url, http):
     source = bayesrx.simulate.create(
         {"kind": "fm", "mode": "wide", "stereo": True, "message": "tone", "cnr_db": 50}
@@ -272,14 +322,9 @@ def test_stereo_plays_end_to_end_and_a_fast_writer_adds_no_delay(visit, url, htt
     page.get_by_role("button", name="Listen").click()
     second = source.read(384_000)[0].tobytes()
 
-    def has_played():
-        http.post(f"{path}/samples", content=second).raise_for_status()
-        return page.evaluate("played.length") > 2
-
-    until(has_played)
-    buffers = page.evaluate("played")
-    assert max(each["ahead"] for each in buffers) < 1.2
-    left, right = np.array(buffers[-1]["channels"])[:, -24_000:]
+    sound, delay = played(page, 2, lambda: http.post(f"{path}/samples", content=second))
+    assert delay < 1.2
+    left, right = sound[:, -24_000:]
     assert abs(np.fft.rfft(left)).argmax() == 500 and left.std() > 10 * right.std()
     http.delete(path)
 
@@ -316,15 +361,19 @@ def test_the_player_leaves_no_gap_and_follows_a_drifting_clock(visit, url):
         assert max(note[2] for note in notes) < 0.45
 
 
-def test_a_hidden_tab_is_sent_nothing_and_a_shown_one_keeps_no_more(visit, url, http):
+def test_a_hidden_tab_asks_for_nothing_and_catches_up_when_shown(visit, url, http):
     path = new_session(http, {"kind": "pll"})
-    page, frames = visit(url), []
-    page.on("websocket", lambda socket: socket.on("framereceived", lambda _: frames.append(1)))
-    page.goto(f"{url}/#{path.removeprefix('/v1')}")
+    counting = """
+        window.asked = window.answered = 0;
+        const send = WebSocket.prototype.send, count = () => answered++;
+        WebSocket.prototype.send = function (wish) {
+            asked++;
+            this.addEventListener("message", count);
+            send.call(this, wish);
+        };
+    """
+    page = visit(f"{url}/#{path.removeprefix('/v1')}", script=counting)
     shown_session(page)
-
-    def post():
-        return http.post(f"{path}/samples", content=tone(0, 500_000).tobytes()).raise_for_status()
 
     def set_hidden(hidden):
         page.evaluate(
@@ -336,12 +385,13 @@ def test_a_hidden_tab_is_sent_nothing_and_a_shown_one_keeps_no_more(visit, url, 
         )
 
     set_hidden(True)
-    before = len(frames)
-    page.wait_for_timeout(1_000)  # no event marks that nothing came
-    assert len(frames) - before <= 4  # those that were asked for already
-    post()
+    asked = page.evaluate("asked")
+    until(lambda: page.evaluate("answered") == asked)
+    http.post(f"{path}/samples", content=tone(0, 960_000).tobytes()).raise_for_status()
+    assert page.evaluate("[asked, answered]") == [asked, asked]
     set_hidden(False)
-    assert len(plotted(page, "phase", 100)["x"]) <= 900
+    times = plotted(page, "phase", 100)["x"]
+    assert len(times) == 600 and times[-1] == pytest.approx(20, abs=0.02)
     http.delete(path)
 
 
@@ -376,7 +426,7 @@ def test_the_keyboard_a_phone_and_both_themes(visit, url):
 
 def test_the_token_the_docs_and_a_lost_connection(visit, tmp_path):
     token = "a/b=c+d"
-    with Server(tmp_path / "data", BAYESRX_TOKEN=token) as server:
+    with Server(tmp_path / "data", BAYESRX_TOKEN=token, **{ONLY: "pll"}) as server:
         policy = server.http.get("/").headers["content-security-policy"]
         assert policy.startswith("default-src 'none'") and "unsafe" not in policy
         assert server.http.get("/static/%2e%2e/__init__.py").status_code == 404

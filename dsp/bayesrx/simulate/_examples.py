@@ -106,9 +106,9 @@ _EXAMPLES = {
     ),
     "csk": Example(
         "Read bits that are hidden in chaos",
-        {"kind": "csk", "snr_db": 22, "sample_rate": 100},
+        {"kind": "csk", "snr_db": 22, "sample_rate": 200},
         level=("SNR", 22),
-        span_seconds=1,
+        span_seconds=0.5,
     ),
     "fsk": Example(
         "Recover bits, each with its confidence",

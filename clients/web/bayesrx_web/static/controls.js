@@ -1,11 +1,12 @@
 // The strip of live controls: sound, a simulation's noise and method, a recording, the time span.
 import { h, select, setText, switcher } from "./dom.js";
+import { REAL_TIME } from "./playback.js";
 import { Player } from "./player.js";
 import { duration, plain, titleOf } from "./units.js";
 
 const SPANS = [0.001, 0.01, 0.1, 1, 2, 5, 10, 30, 60, 600, 3600];
 
-function soundControl({ outputs, session, wish }) {
+function soundControl({ outputs, session, wish, playback }) {
   const player = new Player(outputs.audio.rate);
   const button = h("button.primary.listen", { onclick: () => listen(!wish.sound) });
   const status = h("span.hint");
@@ -19,8 +20,9 @@ function soundControl({ outputs, session, wish }) {
     else player.stop();
     setText(status, "");
   }
-  // The click that chose a simulation lets its sound start too.
-  listen(Boolean(session.simulation && navigator.userActivation?.isActive));
+  // The click that chose a simulation or a recording lets its sound start too.
+  const chosen = session.simulation || playback?.speed === REAL_TIME;
+  listen(Boolean(chosen && navigator.userActivation?.hasBeenActive));
   return {
     element: h("div.control-group", button, volume, status),
     take: ({ outputs: { sound } }) => sound && player.play(sound.data, sound.shape[1] ?? 1),
@@ -76,6 +78,7 @@ function spanControl({ session, wish, redraw }) {
   const whole = SPANS.find((span) => span * rate >= 400) ?? 400 / rate;
   wish.span_seconds = session.simulation?.span_seconds ?? Math.max(10, whole);
   const spans = [...new Set([...SPANS.filter((span) => span * rate >= 20), wish.span_seconds])];
+  spans.sort((a, b) => a - b);
   const onchange = ({ target }) => {
     wish.span_seconds = +target.value;
     redraw();

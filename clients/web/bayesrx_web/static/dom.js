@@ -71,6 +71,7 @@ export function dialog({ title, body, action, submit, place = () => false, ...st
   box.addEventListener("cancel", (event) => required && event.preventDefault());
   document.body.append(box);
   box.showModal();
+  form.querySelector("input, select")?.focus(); // or a long form's scrolling box would take it
   return new Promise((resolve) => {
     box.addEventListener("close", () => {
       box.remove();

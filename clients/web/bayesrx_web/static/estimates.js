@@ -85,7 +85,14 @@ class Score {
 function estimatePanel({ outputs, kind, wish, redraw, session }, name, component, title) {
   const [variance, unit, scope] = [varianceOf(name, outputs), unitOf(name), name === "audio"];
   const trace = new Trace(name, variance, component, outputs[name].rate);
-  let [score, range, chosen, shown, ratio, setting] = [new Score(), null, null, "value", null, ""];
+  let [score, range, chosen, shown, ratio, setting] = [
+    new Score(),
+    null,
+    null,
+    "value",
+    Number.NaN,
+    "",
+  ];
   const [edge, dashed] = [line("band", 0.5), line("bound", 1, { dash: [4, 4] })];
   const series = [
     {},
@@ -116,21 +123,23 @@ function estimatePanel({ outputs, kind, wish, redraw, session }, name, component
   );
   element.querySelector("h2").title = kind.outputs[name].description;
 
+  const ratioAt = (point) => point.ratio ?? ratio;
+
   function draw() {
     const end = trace.points.at(-1)?.time ?? 0;
     const span = scope ? 0.015 : wish.span_seconds;
     const points = trace.points.filter((point) => point.time >= end - span);
     const column = (read) => points.map((point) => finite(read(point)));
-    const [least, most] = extent(column((point) => point.value));
+    const [least, most] = extent(column((point) => point.value).slice(points.length >> 1));
     const usual = middle(points.map((point) => point.sigma));
     const hidden = most - least > usual * THIN_BAND * (shown === "error" ? 0.5 : 2);
     const mode = chosen ?? (hidden && name === "phase" ? "error" : "value");
     if (mode !== shown) [shown, range] = [mode, null];
     const centre = (point) => (mode === "error" ? 0 * point.value : point.value);
     const offset = (sigmas) => column((point) => centre(point) + sigmas * point.sigma);
-    const bound = ratio ? 2 / Math.sqrt(ratio) : Number.NaN;
+    const bound = (side) => column((p) => centre(p) + (side * p.sigma) / Math.sqrt(ratioAt(p)));
     const truth = column((point) => point.truth - point.value + centre(point));
-    const data = [offset(2), offset(-2), offset(bound), offset(-bound), truth, column(centre)];
+    const data = [offset(2), offset(-2), bound(2), bound(-2), truth, column(centre)];
     // The wide band of a start must not flatten the rest.
     const settled = points.filter((point) => !(point.sigma > 6 * usual));
     const reach = (side) => settled.map((p) => finite(centre(p) + side * (p.sigma || 0)));
@@ -158,7 +167,8 @@ function estimatePanel({ outputs, kind, wish, redraw, session }, name, component
     take: (frame) => score.add(trace.take(frame), scope ? 30_000 : 600),
     describe({ check, receiver, simulation }) {
       const bounded = ["state", "phase"].includes(name);
-      ratio = bounded ? check?.variance_over_bound?.[component] : null;
+      ratio = (bounded && check?.variance_over_bound?.[component]) || Number.NaN;
+      for (const point of trace.points) point.ratio ??= ratio; // a check speaks only of its own time
       const now = JSON.stringify([receiver, simulation?.noise_db]);
       if (now !== setting) [setting, score] = [now, new Score()];
     },

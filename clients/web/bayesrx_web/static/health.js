@@ -12,7 +12,7 @@ export function verdict(receivers, { receiver, check }) {
 
 export function checkPanel(receivers) {
   const [badge, message, bounds] = [h("span.badge"), h("p.verdict"), h("div.bounds")];
-  const about = "Claimed variance over the Cramér–Rao bound. At 1, no filter can do better.";
+  const about = "Claimed variance over the Cramér–Rao bound. No filter's true error is under 1.";
   const note = h("p.hint");
   const element = card("check", "Model check and bound", badge, message, bounds, note);
   const describe = (session) => {

@@ -7,10 +7,14 @@ import { field } from "./schema-form.js";
 
 const BLOCK_SECONDS = 0.05;
 const FAST_BLOCK = 1 << 16;
-const SPEEDS = ["real time", "as fast as it goes"];
+const SLOW_SECONDS = 5;
+export const REAL_TIME = "real time";
+const [SLOW, FAST] = [`over ${SLOW_SECONDS} seconds`, "as fast as it goes"];
 
 /** By session id. */
 export const playbacks = new Map();
+
+const strideOf = ({ channels, widened = 4 }, size) => (size * channels * widened) / 4;
 
 class Playback {
   progress = 0;
@@ -19,8 +23,8 @@ class Playback {
   #begun = false;
   #stopping = null;
 
-  constructor(recording, session, channel, paced) {
-    Object.assign(this, { recording, session, channel, paced });
+  constructor(recording, session, channel, speed) {
+    Object.assign(this, { recording, session, channel, speed });
     Object.assign(this, { name: recording.name, centerHz: recording.centerHz });
   }
 
@@ -69,14 +73,15 @@ class Playback {
   async #send(writer, signal) {
     const { recording, session } = this;
     const { hello } = writer;
-    const rate = session.input.sample_rate;
     const size = sampleBytes(session.input.format) * hello.width;
-    const stride = size * recording.channels * ((recording.widened ?? 4) / 4);
+    const stride = strideOf(recording, size);
     const lengths = recording.parts.map((part) =>
       part instanceof Blob ? Math.floor(part.size / stride) : part,
     );
     const total = lengths.reduce((a, b) => a + b);
-    const usual = this.paced ? Math.ceil(rate * BLOCK_SECONDS) : FAST_BLOCK;
+    const rate = this.speed === SLOW ? total / SLOW_SECONDS : session.input.sample_rate;
+    const paced = this.speed !== FAST;
+    const usual = paced ? Math.ceil(rate * BLOCK_SECONDS) : FAST_BLOCK;
     const block = Math.min(
       usual,
       hello.suggested_count,
@@ -97,7 +102,7 @@ class Playback {
         this.next += count;
         this.progress = this.next / total;
         due = Math.max(due + (1e3 * count) / rate, performance.now() - 1500);
-        if (this.paced && due > performance.now()) await sleep(due - performance.now());
+        if (paced && due > performance.now()) await sleep(due - performance.now());
       }
       start += lengths[n];
     }
@@ -112,7 +117,9 @@ export async function runRecording(receivers, files) {
     return tell("This recording cannot be run", error);
   }
   const { name, format, fixed, rate, channels } = recording;
-  const speed = field("speed", { enum: SPEEDS });
+  const bytes = recording.parts.reduce((sum, part) => sum + (part.size ?? 0), 0);
+  const brief = format && bytes < rate * strideOf(recording, sampleBytes(format)); // under a second
+  const speed = field("speed", { enum: [REAL_TIME, SLOW, FAST] }, brief ? SLOW : REAL_TIME);
   const numbers = Array.from({ length: channels }, (_, n) => n + 1);
   const channel = field("file_channel", { enum: numbers });
   const lacking = [!format && "format", !rate && "sample rate"].filter(Boolean).join(" or ");
@@ -126,7 +133,6 @@ export async function runRecording(receivers, files) {
     ],
   });
   if (!session) return;
-  const paced = speed.read() === SPEEDS[0];
-  playbacks.set(session.id, new Playback(recording, session, channel.read() - 1, paced));
+  playbacks.set(session.id, new Playback(recording, session, channel.read() - 1, speed.read()));
   location.hash = linkTo(session.id);
 }

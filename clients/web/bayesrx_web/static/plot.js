@@ -4,7 +4,7 @@ import { plain } from "./units.js";
 import uPlot from "./vendor/uplot/uPlot.esm.js";
 
 export const GUTTER = 56; // pixels left of a plot, for its axis
-export const MARGIN = 20;
+export const MARGIN = 28;
 const FONT = "11px system-ui, sans-serif";
 const colours = new Map();
 addEventListener("themechange", () => colours.clear());
@@ -34,7 +34,7 @@ function axis(label, more) {
 }
 
 /** `show(data, xRange, yRange)` draws it. The element's `plot` is the uPlot, for the curious. */
-export function chart(label, options, xLabel = (x) => plain(x, 7)) {
+export function chart(label, options, xLabel, xSpace = 72) {
   const element = h("div.chart", { role: "img", "aria-label": label });
   const ranges = { x: [0, 1], y: [0, 1] };
   const plot = new uPlot(
@@ -46,7 +46,7 @@ export function chart(label, options, xLabel = (x) => plain(x, 7)) {
       cursor: { show: false },
       scales: { x: { time: false, range: () => ranges.x }, y: { range: () => ranges.y } },
       axes: [
-        axis(xLabel, { size: 24, space: 72 }),
+        axis(xLabel, { size: 24, space: xSpace }),
         axis((y) => plain(y, 7), { size: GUTTER, space: 20, gap: 4 }),
       ],
       ...options,

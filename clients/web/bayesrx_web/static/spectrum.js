@@ -26,12 +26,11 @@ export function spectrumPanel({ session, kind, retune, playback }) {
   let band = [format[0] === "c" ? -rate / 2 : 0, rate / 2];
   let [smooth, range, config, wanted, busy] = [[], null, session.receiver, null, false];
   const series = [{}, line("estimate", 1.2, { fill: () => colour("band"), fillTo: -1e3 })];
-  const hertz = (offset, digits = 6) => scaled(centre + offset, "Hz", centre ? 9 : digits);
-  const {
-    element: figure,
-    plot,
-    show,
-  } = chart("The input's spectrum in dB", { series }, (x) => hertz(x));
+  const grain = 10 ** Math.floor(Math.log10(rate / 1000));
+  const rounded = (hz) => Number((Math.round(hz / grain) * grain).toPrecision(9));
+  const hertz = (offset) => scaled(centre + offset, "Hz", centre ? 9 : 6);
+  const [about, label] = ["The input's spectrum in dB", (x) => scaled(x, "Hz", 9)];
+  const { element: figure, plot, show } = chart(about, { series }, label, centre ? 104 : 72);
   const fall = h("canvas.waterfall", {
     width: 1,
     height: ROWS,
@@ -63,9 +62,8 @@ export function spectrumPanel({ session, kind, retune, playback }) {
 
   // One request at a time, so that a held key does not queue them up.
   async function tune(hz) {
-    const grain = 10 ** Math.floor(Math.log10(rate / 1000));
     const within = Math.min(Math.max(hz, band[0] + grain), band[1] - grain);
-    wanted = mirror() * Number((Math.round(within / grain) * grain).toPrecision(9));
+    wanted = mirror() * rounded(within);
     mark();
     if (busy) return;
     busy = true;
@@ -85,7 +83,7 @@ export function spectrumPanel({ session, kind, retune, playback }) {
   dial.addEventListener("click", (event) => tune(under(event)));
   dial.addEventListener("pointermove", (event) => {
     pointer.style.left = share(under(event) - band[0]);
-    pointer.dataset.text = hertz(under(event), 3);
+    pointer.dataset.text = hertz(rounded(under(event)));
   });
   dial.addEventListener("keydown", (event) => {
     const steps = {
@@ -101,12 +99,12 @@ export function spectrumPanel({ session, kind, retune, playback }) {
     tune(mirror() * tuned() + (steps[event.key] * rate) / 400);
   });
 
-  function pour(levels, black) {
+  function pour(levels, black, white) {
     if (fall.width !== levels.length) fall.width = levels.length;
     const pen = fall.getContext("2d");
     const row = pen.createImageData(levels.length, 1);
     for (const [n, level] of levels.entries()) {
-      const shade = Math.floor((256 * (level - black)) / (range[1] - black));
+      const shade = Math.floor((256 * (level - black)) / (white - black));
       row.data.set(SHADES[Math.min(Math.max(shade, 0), 255)], 4 * n);
     }
     pen.drawImage(fall, 0, 1);
@@ -124,11 +122,14 @@ export function spectrumPanel({ session, kind, retune, playback }) {
       const sorted = Float32Array.from(smooth).sort();
       const floor = Math.max(sorted[sorted.length >> 3], sorted.at(-1) - 120);
       range = follow(range, floor - 3, Math.max(sorted.at(-1), floor + 24));
-      pour(levels, floor - 5);
+      // By the median, since a recording's edges are often filtered far below its noise.
+      const usual = Math.max(sorted[sorted.length >> 1], floor);
+      pour(levels, usual - 8, Math.max(range[1], usual + 24));
     },
     draw() {
-      const bins = smooth.map((_, n) => band[0] + (n * (band[1] - band[0])) / smooth.length);
-      show([bins, smooth], band, range ?? [-100, 0]);
+      const [low, high] = band.map((edge) => centre + edge);
+      const bins = smooth.map((_, n) => low + (n * (high - low)) / smooth.length);
+      show([bins, smooth], [low, high], range ?? [-100, 0]);
     },
     describe({ receiver }) {
       config = receiver;
