@@ -77,18 +77,21 @@ def test_fm_is_heard_at_once_and_the_mixture_is_the_quieter(visit, url, http):
     assert np.isfinite(plotted(page, "audio", 600)["truth"]).all()
 
 
-def test_every_simulation_draws_its_estimate_and_the_truth(visit, url, http):
+def test_every_kind_draws_its_truth_and_keeps_its_config_in_a_form(visit, url, http):
     page, left = visit(url), None
-    for kind in (each["kind"] for each in bayesrx.describe()):
-        page.click(f"[data-simulate={kind}]")
+    through_a_form = """async ([schema, config]) =>
+        (await import("./static/schema-form.js")).form("receiver", schema, config).read()"""
+    for each in bayesrx.describe():
+        page.dispatch_event(f"[data-simulate={each['kind']}]", "click")
         path = shown_session(page)
-        expect(page.get_by_label("Noise")).to_be_visible()
+        config = http.get(path).json()["receiver"]
+        assert page.evaluate(through_a_form, [each["schema"], config]) == config
         page.wait_for_function(
             """() => /made$/.test(document.querySelector("[data-card=bits] .score")?.textContent)
                 || [...document.querySelectorAll(".wide .chart")].some(({ plot: { data } }) =>
                     [1, 5, 6].every(series => data[series]?.some(Number.isFinite)))"""
         )
-        page.get_by_role("link", name="bayesrx").click()
+        page.go_back()
         if (left := left or path) != path:
             http.delete(path)
     until(lambda: http.get(left).status_code == 404)  # the server deletes what nobody watches
@@ -171,7 +174,7 @@ def test_forms_create_retune_reset_and_delete(visit, url, http):
         assert ["kind", *names] == list(each["schema"]["properties"])
 
     page.get_by_label("Kind").select_option("masreliez")
-    page.get_by_label("Format").select_option("rf64_le")
+    expect(page.get_by_label("Format")).to_have_value("rf64_le")
     typed = {"F": "1 1; 0 1", "H": "1 0;", "x0": "0, 0", "P0": "0,5", "Process noise": "1e-3 2"}
     for label, text in typed.items():
         page.get_by_role("textbox", name=label, exact=True).fill(text)
@@ -273,7 +276,7 @@ def test_dropped_recordings_are_run(visit, url, http):
         assert session["next_index"] == 9_600
         assert session["counters"]["gap_samples"] == 100 * ("sigmf" in next(iter(files)))
         assert plotted(page, "frequency_hz", 10)["value"][-1] == pytest.approx(30, abs=1)
-        page.get_by_role("link", name="bayesrx").click()
+        page.go_back()
         http.delete(path)
 
 

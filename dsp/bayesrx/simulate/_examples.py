@@ -134,7 +134,8 @@ def _on_a_model(kind: str) -> Example | None:
             parse({"kind": kind, "model": model})
         except ConfigError:
             continue
-        return Example(title, {"kind": kind, "model": model, "sample_rate": _RATE}, span_seconds=5)
+        source = {"kind": kind, "model": model, "sample_rate": _RATE}
+        return Example(title, source, span_seconds=2 if model["type"] == "henon" else 5)
     return None
 
 

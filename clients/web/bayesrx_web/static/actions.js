@@ -38,9 +38,14 @@ export function createSession(receivers, { title, action, input, before } = {}) 
   };
   const signal = form("input", { properties }, input ?? { format: "cf32_le", sample_rate: 48_000 });
   const settings = h("div.fields");
-  let receiver, outputs;
+  const format = signal.element.querySelector("[data-key=format] select");
+  let [receiver, outputs, formatIsGiven] = [null, null, Boolean(input)];
+  format.addEventListener("change", () => {
+    formatIsGiven = true;
+  });
   const choose = () => {
     const chosen = receivers.find((each) => each.kind === kind.read());
+    if (!formatIsGiven) format.value = chosen.schema.properties.channel ? "cf32_le" : "rf64_le";
     receiver = form("receiver", chosen.schema, {});
     outputs = outputsField(chosen.outputs);
     const about = h("p.about", chosen.schema.description?.split("\n")[0]);

@@ -5,6 +5,7 @@ import { plain, titleOf, unitOf, withMargin } from "./units.js";
 
 const MOST_POINTS = 900;
 const MOST_COMPONENTS = 8;
+const LEAST_SCORED = 20;
 const THIN_BAND = 60; // a value that ranges over more σ than this hides its band, so show the error
 const NOT_PLOTTED = ["bits", "llr"];
 const SHARES = ["lock", "squelch", "stereo", "outlier"]; // from 0 to 1
@@ -67,6 +68,8 @@ class Score {
   add(points, memory) {
     for (const { value, truth, sigma } of points) {
       if (!Number.isFinite(value + truth + sigma)) continue;
+      // A start from no knowledge claims a variance that would swamp the mean for good.
+      if (this.count < LEAST_SCORED && this.claim > 25 * sigma ** 2) this.count = this.claim = 0;
       this.count = Math.min(this.count + 1, memory);
       this.inside += ((Math.abs(value - truth) <= 2 * sigma) - this.inside) / this.count;
       this.error += ((value - truth) ** 2 - this.error) / this.count;
@@ -75,7 +78,7 @@ class Score {
   }
 
   toString() {
-    if (this.count < 20) return "";
+    if (this.count < LEAST_SCORED) return "";
     const [error, claim] = [this.error, this.claim].map((each) => plain(Math.sqrt(each), 2));
     const inside = Math.round(100 * this.inside);
     return `r.m.s. error ${error}, claimed ${claim} · truth in the band ${inside}% of the time`;

@@ -12,7 +12,7 @@ export function verdict(receivers, { receiver, check }) {
 
 export function checkPanel(receivers) {
   const [badge, message, bounds] = [h("span.badge"), h("p.verdict"), h("div.bounds")];
-  const about = "Claimed variance over the Cramér–Rao bound. No filter's true error is under 1.";
+  const about = "Claimed variance over the Cramér–Rao bound, where 1 is the best possible.";
   const note = h("p.hint");
   const element = card("check", "Model check and bound", badge, message, bounds, note);
   const describe = (session) => {
@@ -23,7 +23,8 @@ export function checkPanel(receivers) {
     setText(message, session.check?.message.replaceAll("`", "") ?? "");
     const ratios = (session.check?.variance_over_bound ?? []).slice(0, 8);
     const lines = ratios.map((ratio, n) => {
-      const name = session.outputs.includes("phase") ? "Phase" : `State ${n}`;
+      const state = ratios.length > 1 ? `State ${n}` : "State";
+      const name = session.outputs.includes("phase") ? "Phase" : state;
       const meter = h("progress", {
         value: Math.min(1 / ratio, 1),
         "aria-label": `${name} efficiency`,

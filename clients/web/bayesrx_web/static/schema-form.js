@@ -63,7 +63,7 @@ function numbersControl(ranks, value, fallback) {
   const rule = `It must be ${forms[Math.min(most, 2)]}.`;
   const text = same(value, fallback) ? "" : written(value);
   const control = textControl(fallback, text, (typed) => parseNumbers(typed, ranks), rule);
-  const lacking = ["required", "required: 1 2", "required: 1 0; 0 1"][Math.min(most, 2)];
+  const lacking = ["required", "required, like 1 2", "required, like 1 0; 0 1"][Math.min(most, 2)];
   control.element.placeholder = fallback === undefined ? lacking : written(fallback) || "not set";
   return control;
 }

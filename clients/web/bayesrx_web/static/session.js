@@ -81,7 +81,8 @@ export function showSession(main, receivers, id, signal) {
     const context = { session, outputs, kind, wish, playback, retune, redraw, setNoise };
     const [controls, spectrum] = [controlsPanel(context), spectrumPanel(context)];
     const { estimates, others } = estimatePanels(context);
-    const wide = [spectrum, outputs.bits && bitsPanel(context), ...estimates].filter(Boolean);
+    const results = [outputs.bits && bitsPanel(context), ...estimates];
+    const wide = spectrum.tunable ? [spectrum, ...results] : [...results, spectrum];
     const judges = [checkPanel(receivers), streamPanel()];
     const side = [kind.outputs.baseband && constellationPanel(context), ...judges, ...others];
     const column = (name, some) =>

@@ -113,6 +113,7 @@ export function spectrumPanel({ session, kind, retune, playback }) {
 
   return {
     element,
+    tunable,
     take({ outputs: { spectrum }, band_hz }) {
       if (!spectrum) return;
       const levels = spectrum.data;
