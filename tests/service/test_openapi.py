@@ -25,6 +25,8 @@ def test_no_request_gives_a_500(serve, tmp_path, existing):
         id = new_session(server.http, {"kind": "pll"}).rpartition("/")[2]
         settings += f'[parameters]\n"path.id" = "{id}"\n'
         line += ["--exclude-method", "DELETE", "--exclude-name", "POST /v1/sessions"]
+    else:  # so that only the example of a new session is sure to create one
+        line += ["--exclude-name", "POST /v1/simulations"]
     (tmp_path / "schemathesis.toml").write_text(settings)
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, env={"NO_PROXY": "*"})
     assert done.returncode == 0, done.stdout + done.stderr
