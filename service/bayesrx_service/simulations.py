@@ -140,6 +140,7 @@ class Simulations:
         finally:
             session.simulation = None
             if ours:
+                await session.tend()  # or its last checkpoint could outlast the store
                 with suppress(ProtocolError):  # it is gone already, or will expire
                     await self._sessions.delete(session.id)
 

@@ -91,3 +91,4 @@ def test_simulations_are_limited_survive_a_reset_and_end_with_the_server(serve):
         assert seen["generation"] == 1
     server.kill(15)
     assert sum(line["message"] == "deleted" for line in server.log()) == 8
+    assert not [line for line in server.log() if line["level"] == "error"]
