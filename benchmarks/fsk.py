@@ -39,7 +39,7 @@ def ours(samples, signs, index, span):
 def peer(samples, signs, index, span):
     with tempfile.TemporaryDirectory() as folder:
         samples.astype(np.complex64).tofile(f"{folder}/input.cf32")
-        script = Path(__file__).with_name("gnuradio_fsk.py")
+        script = Path(__file__).parent / "peers/gnuradio_fsk.py"
         subprocess.run([SYSTEM_PYTHON, script, str(index), str(span), folder], check=True)
         return min(
             (error_rate(np.resize(np.fromfile(path, np.float32), COUNT), signs, PIECE), path.stem)

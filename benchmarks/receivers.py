@@ -1,52 +1,141 @@
-"""The library's speed on one core."""
+"""The receivers beside GNU Radio, liquid-dsp and SciPy, on one core.
+
+`receivers.py pll csk` runs only those parts.
+"""
+
+import sys
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 import bayesrx
-from timing import samples_per_second, use_one_core
+import peers
+import radio
+from bayesrx import _chaos
+from signals import fit_tone, fm_tone, join, noise, wrap
+from timing import compare, interleave, show, timed, use_one_core
+
+BLOCK = 65_536
 
 
-def row(title, source, count, changes, real_time=False):
-    source = bayesrx.simulate.create(source)
-    samples, rate = source.read(count)[0], source.sample_rate
-    speed = samples_per_second({**source.receiver, **changes}, samples, rate)
-    print(
-        f"{title:<48}{speed / 1e6:8.2f} MS/s"
-        + (f"{speed / rate:8.1f} × real time" if real_time else "")
-    )
+def ours(config, samples, rate, outputs, kept=48_000):
+    """The last `kept` rows of the first output. Like the peers, it lets the others go."""
+    rx, name, parts = bayesrx.create(config, rate, outputs), outputs[0], []
+    tail = len(samples) - kept * rate / rx.output_rates[name] - rate / 5
+    for start in range(0, len(samples), BLOCK):
+        rows = rx.process(samples[start : start + BLOCK])
+        if start + BLOCK > tail:
+            parts.append(rows)
+    return join([*parts, rx.flush()])[name][-kept:]
+
+
+def pll(count=8_000_000, step=0.002):
+    truth = step * np.arange(count)
+    samples = (np.exp(1j * truth) + noise(count, 0.1)).astype(np.complex64)
+
+    def on_phase(phase):  # GNU Radio's is that of the next sample
+        assert np.sqrt(np.mean(wrap(phase[-48_000:] - truth[-48_000:]) ** 2)) < 0.05
+
+    def on_frequency(frequency):
+        assert abs(frequency.mean() - step) < 1e-5
+
+    def loop(update):
+        config = {"kind": "pll", "update": update, "loop_bandwidth_hz": 0.005}
+        return timed(partial(ours, config, samples, 1, ["phase", "phase_var"]), on_phase, count)
+
+    with peers.gnuradio(samples) as flowgraph:
+        others = {
+            "GNU Radio pll_freqdet_cf": flowgraph("pll_freqdet_cf", on_frequency),
+            "GNU Radio pll_refout_cc": flowgraph("pll_refout_cc", lambda x: on_phase(np.angle(x))),
+            "liquid-dsp": timed(partial(peers.liquid_pll, samples, truth.astype("f4")), on_phase),
+        }
+        entries = {update: loop(update) for update in ("gaussian", "ekf", "moment")}
+        seconds = interleave("pll, order 2, giving phase and variance", entries | others)
+    compare(seconds, "gaussian", others, 1.5)
+    compare(seconds, "moment", others, 0.75)
+
+
+def discriminator(rate=2_400_000, seconds=6):
+    """A neighbour 60 dB stronger, just past the channel's edge, shows that each is as selective."""
+    neighbour = 1e3 * fm_tone(400, 500, rate, seconds, 312_500)
+    samples = (fm_tone(1_000, 3_000, rate, seconds, 300_000) + neighbour).astype(np.complex64)
+
+    def check(audio):
+        amplitude, sinad = fit_tone(audio, 1_000)
+        assert abs(abs(amplitude) - 0.6) < 0.03 and sinad > 30, (abs(amplitude), sinad)
+
+    config = {"kind": "fm", "method": "discriminator", "channel": {"offset_hz": 300_000}}
+    entry = timed(partial(ours, config, samples, rate, ["audio"]), check, len(samples))
+    with peers.gnuradio(samples) as flowgraph:
+        others = {f"GNU Radio, {n}": flowgraph(n, check) for n in ("one filter", "two filters")}
+        times = interleave("2.4 MS/s to narrow FM audio", {"discriminator": entry} | others)
+    compare(times, "discriminator", others, 1.5)
+
+
+def mixture(seconds=6):
+    """Music, at the level where the audio has just reached the SNR that defines the threshold."""
+    for mode, density_db, least_db, target in [("narrow", 43.5, 12, 30), ("wide", 50, 20, 5)]:
+        carrier, message = radio.transmit(radio.music(seconds), mode)
+        entries, rate = {}, radio.RATES[mode]
+
+        def check(audio, mode=mode, message=message, least_db=least_db):
+            assert (found := radio.snr_db(message, audio, mode)) > least_db, found
+
+        for name, more_db, method in [
+            ("mixture, at threshold", 0, "mixture"),
+            ("mixture, 30 dB above", 30, "mixture"),
+            ("gaussian, 30 dB above", 30, "gaussian"),
+            ("discriminator, 30 dB above", 30, "discriminator"),
+        ]:
+            samples = radio.with_noise(carrier, mode, density_db + more_db).astype(np.complex64)
+            config = {"kind": "fm", "mode": mode, "method": method, "deemphasis_us": 0}
+            run = partial(ours, config, samples, rate, ["audio", "audio_var"], len(message))
+            entries[name] = timed(run, check, len(samples))
+        times = interleave(f"fm, {mode}, from {rate:,} S/s", entries, rounds=5)
+        for name, each in times.items():
+            show(f"{name}, times real time", 1 / rate / each, target * name.endswith("threshold"))
+
+
+def csk_by_scipy(samples, noise_var, cells=400):
+    """Our recursion, with the two maps' matrices stacked so that a step is one product."""
+    grid = _chaos.make_grid("bell", 0.3, _chaos.attractor("bell", 0.3, 1), cells)
+    entries = zip(grid.weight, grid.target, grid.source, strict=True)
+    matrices = [sparse.csr_array((w, (to, of)), (cells, cells)) for w, to, of in entries]
+    move, centres = sparse.vstack(matrices, "csr"), grid.centres
+    scale = -0.5 / (noise_var - (centres[1] - centres[0]) ** 2 / 12)
+    state, out, squares = np.full(cells, 1 / cells), np.empty((len(samples), 3)), centres**2
+    for n, sample in enumerate(samples):
+        joint = (move @ state + 2e-14).reshape(2, cells) * np.exp(scale * (sample - centres) ** 2)
+        zero, one = joint.sum(axis=1)
+        state = (joint[0] + joint[1]) / (zero + one)
+        mean = state @ centres
+        out[n] = np.log(one / zero), mean, state @ squares - mean * mean
+    return out[:, 0]
+
+
+def csk(count=200_000, short=20_000):
+    source = bayesrx.simulate.create({"kind": "csk"})
+    (samples, truth), config = source.read(count), source.receiver | {"grid": 400}
+    reference = csk_by_scipy(samples[:short], config["noise_var"])
+
+    def check(llr):
+        assert np.mean((llr > 0) != truth["bits"][: len(llr)]) < 0.2
+        assert np.median(np.abs(llr[:short] - reference)) < 1e-3
+
+    outputs = ["llr", "bits", "state", "state_var"]
+    entries = {
+        "csk": timed(partial(ours, config, samples, source.sample_rate, outputs, count), check),
+        "SciPy": timed(partial(csk_by_scipy, samples[:short], config["noise_var"]), check),
+    }
+    compare(interleave("csk, grid 400", entries), "csk", ["SciPy"], 10)
 
 
 def main():
     use_one_core()
-    bayesrx.warm_up()
-    for update in ("gaussian", "ekf", "moment"):
-        row(
-            f"pll, {update}, order 2",
-            {"kind": "pll", "process_var": 1e-12},
-            4_000_000,
-            {"update": update},
-        )
-    noise = np.random.default_rng(0).standard_normal(4_000_000, np.float32).view(np.complex64)
-    speed = samples_per_second({"kind": "pll", "update": "gaussian"}, noise, 48_000)
-    print(f"{'pll, gaussian, searching an empty band':<48}{speed / 1e6:8.2f} MS/s")
-    for grid, lag in [(100, 0), (400, 0), (400, 4)]:
-        row(f"csk, grid {grid}, lag {lag}", {"kind": "csk"}, 100_000, {"grid": grid, "lag": lag})
-    for method in ("discriminator", "gaussian"):
-        for mode, rate in [("narrow", 48_000), ("wide", 384_000)]:
-            source = {"kind": "fm", "mode": mode}
-            row(f"fm, {method}, {mode}, {rate:,} S/s", source, 4 * rate, {"method": method}, True)
-    for mode, rate, weak in [("narrow", 48_000, 2), ("wide", 384_000, 0)]:
-        for cnr_db in (weak, 30):
-            source = {"kind": "fm", "mode": mode, "cnr_db": cnr_db}
-            row(f"fm, mixture, {mode}, {rate:,} S/s, CNR {cnr_db} dB", source, 4 * rate, {}, True)
-    source = {"kind": "fm", "sample_rate": 2.4e6, "offset_hz": 300e3}
-    row(
-        "fm, discriminator, narrow, 2,400,000 S/s",
-        source,
-        4_800_000,
-        {"method": "discriminator"},
-        True,
-    )
+    for part in (pll, discriminator, mixture, csk):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
 
 
 if __name__ == "__main__":

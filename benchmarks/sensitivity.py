@@ -57,7 +57,7 @@ def best_of_gnuradio(samples, message, mode):
     """The best receiver and channel width, chosen with hindsight, with its delay taken out."""
     with tempfile.TemporaryDirectory() as folder:
         samples.astype(np.complex64).tofile(f"{folder}/input.cf32")
-        command = [SYSTEM_PYTHON, HERE / "gnuradio_fm.py", mode, str(RATES[mode]), folder]
+        command = [SYSTEM_PYTHON, HERE / "peers/gnuradio_fm.py", mode, str(RATES[mode]), folder]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         scores = []
         for path in Path(folder).glob("*.f32"):

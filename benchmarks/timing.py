@@ -1,41 +1,76 @@
-"""What the benchmarks share."""
+"""Timing ours and a peer in turn, so that both meet the same machine."""
 
+import importlib
 import os
 import time
 
 import numpy as np
 
-import bayesrx
+
+class Missing(Exception):
+    """A peer that is not installed. It is named, and never estimated."""
 
 
 def use_one_core():
+    """For this process, and for the peers that it starts."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
-def samples_per_second(config, samples, rate, block=65_536, repeats=5):
-    """The median of several runs through a new receiver, with all its usual outputs."""
-    speeds = []
-    for _ in range(repeats):
-        rx = bayesrx.create(config, rate)
+def need(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Missing(f"pip install {module.partition('.')[0]}") from None
+
+
+def timed(run, check, steps=None):
+    """An entry for `interleave`. Unless told, it has done a step for each row of its answer."""
+
+    def entry():
         began = time.perf_counter()
-        for start in range(0, len(samples), block):
-            rx.process(samples[start : start + block])
-        speeds.append(len(samples) / (time.perf_counter() - began))
-    return sorted(speeds)[repeats // 2]
+        found = run()
+        seconds = time.perf_counter() - began
+        check(found)
+        return seconds / (steps or len(found))
+
+    return entry
 
 
-def interleave(runs, check, rounds=7):
-    """Print each run's time for a row, beside the first's. `check` is given every answer."""
-    seconds, first = {name: [] for name in runs}, next(iter(runs))
-    best = runs[first]()
-    for _ in range(rounds):
-        for name, run in runs.items():
-            began = time.perf_counter()
-            found = run()
-            seconds[name].append((time.perf_counter() - began) / len(found))
-            check(name, found, best[: len(found)])
+def interleave(title, entries, rounds=7):
+    """Print and return each entry's seconds a step, round by round, after one round to warm up.
+
+    An entry checks its own answer, and returns its time.
+    """
+    print(title)
+    seconds = {}
+    for name, entry in entries.items():
+        try:
+            entry()
+            seconds[name] = np.empty(rounds)
+        except Missing as remedy:
+            print(f"  {name} is missing: {remedy}")
+    for round in range(rounds):
+        for name, each in seconds.items():
+            each[round] = entries[name]()
     for name, each in seconds.items():
-        low, middle, high = np.percentile(np.divide(each, seconds[first]), [0, 50, 100])
-        ratio = f"{middle:.1f} × {first} ({low:.1f} to {high:.1f})"
-        print(f"  {name:<30} {np.median(each) * 1e6:9.3f} µs a step, {ratio}")
+        step = np.median(each)
+        print(f"  {name:<44}{step * 1e9:12,.1f} ns a step {1e-6 / step:10.3g} million a second")
+    return seconds
+
+
+def show(label, ratios, least=None, most=None):
+    low, middle, high = np.percentile(ratios, [0, 50, 100])
+    line = f"  => {label}: {middle:.3g} ({low:.3g} to {high:.3g})"
+    if least or most:
+        met = middle >= least if least else middle <= most
+        line += f"; target {least or most:g}, {'met' if met else 'MISSED'}"
+    print(line, flush=True)
+
+
+def compare(seconds, ours, peers, least=None):
+    """Show the speed of `ours` over that of the fastest peer which is here."""
+    if here := [name for name in peers if name in seconds]:
+        best = min(here, key=lambda name: np.median(seconds[name]))
+        lacking = "" if len(here) == len(peers) else ", with a peer missing"
+        show(f"speed of {ours} over {best}{lacking}", seconds[best] / seconds[ours], least)

@@ -13,6 +13,7 @@ from scipy import special
 from bayesrx._arrays import Floats
 from bayesrx._kernels.elementary import atan2
 from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.lanes import fma
 
 _POINTS = 4096
 _WIDEST = 8.0  # the largest tabled variance
@@ -71,11 +72,17 @@ def precision(kappa: float) -> float:
 @kernel
 def matched(real: float, imaginary: float) -> tuple[float, float]:
     """The mean and 1/s of the von Mises density whose parameter is this complex number."""
-    if real > 1 / _SERIES and abs(imaginary) < real * (1 / 32):  # a narrow loop's short way
-        inverse = 1 / real
-        slope = imaginary * inverse
-        square = slope * slope
-        angle = slope + slope * square * (square * (1 / 5) - 1 / 3)
-        excess = imaginary * slope * (0.5 - square * (1 / 8))
-        return angle, real + excess - (0.5 + inverse * (5 / 24 + inverse * (7 / 24)))
     return atan2(imaginary, real), precision(math.sqrt(real * real + imaginary * imaginary))
+
+
+@kernel
+def nudged(variance: float, along: float, across: float) -> tuple[float, float]:
+    """A narrow loop's short way, when a sample adds `along` + j·`across` to the parameter.
+
+    Gives the mean's move over s, and the fall in s over s². They are series in that addition's
+    share of κ, good to 5e-4 of its size while s < 0.01 and the share is under 1/24.
+    """
+    x, y = along * variance, across * variance
+    rest = fma(x, x, 1 - x)  # of 1/(1 + x)
+    score = across * fma(variance, -0.5, 1.0) * fma(y * y, -1 / 3, rest)
+    return score, fma(along, rest, across * y * fma(x, -1.5, 0.5))

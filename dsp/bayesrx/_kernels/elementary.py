@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats
 from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.lanes import fma
 
 TURN = 2 * math.pi
 _TAN_EIGHTH = math.tan(math.pi / 8)
@@ -30,15 +31,15 @@ _EXP = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
 def _polynomial(c: tuple[float, ...], x: float) -> float:
     """Degree 7, by Estrin's scheme, whose chain of dependent steps is short."""
     square = x * x
-    high = (c[0] * x + c[1]) * square + (c[2] * x + c[3])
-    low = (c[4] * x + c[5]) * square + (c[6] * x + c[7])
-    return high * (square * square) + low
+    high = fma(fma(c[0], x, c[1]), square, fma(c[2], x, c[3]))
+    low = fma(fma(c[4], x, c[5]), square, fma(c[6], x, c[7]))
+    return fma(high, square * square, low)
 
 
 @kernel
 def wrap(angle: float) -> float:
     """The same angle, within ±π."""
-    return angle - TURN * float_round(angle * (1 / TURN))
+    return fma(-TURN, float_round(angle * (1 / TURN)), angle)
 
 
 @kernel
@@ -67,16 +68,22 @@ def atan2(y: float, x: float) -> float:
     small, large = (across, up) if up > across else (up, across)
     folded = small > _TAN_EIGHTH * large
     ratio = (small - large if folded else small) / ((small + large if folded else large) + 1e-300)
-    angle = ratio * _polynomial(_ATAN, ratio * ratio) + (math.pi / 4 if folded else 0.0)
+    angle = fma(ratio, _polynomial(_ATAN, ratio * ratio), math.pi / 4 if folded else 0.0)
     angle = math.pi / 2 - angle if up > across else angle
     angle = math.pi - angle if x < 0 else angle
     return math.copysign(angle, y)
 
 
 @kernel
+def exp_small(x: float) -> float:
+    """exp(x) for |x| ≤ 1/2, to 2e-7."""
+    return _polynomial(_EXP, x)
+
+
+@kernel
 def decay(x: float) -> float:
     """exp(−x) for x ≥ 0, to a part in 1e4 at worst; it stays at exp(−30) from there on."""
-    value = _polynomial(_EXP, (x if x < 30.0 else 30.0) * (-1 / 64))
+    value = exp_small((x if x < 30.0 else 30.0) * (-1 / 64))
     for _ in range(6):
         value *= value
     return value
@@ -87,7 +94,7 @@ def to_polar(pairs: Array, angle: Floats, size: Floats) -> None:
     """Angles and magnitudes of interleaved I and Q. A missing sample has angle 0 and size NaN."""
     for n in range(len(angle)):
         i, q = np.float64(pairs[2 * n]), np.float64(pairs[2 * n + 1])
-        magnitude = math.sqrt(i * i + q * q)
+        magnitude = math.sqrt(fma(i, i, q * q))
         theta = atan2(q, i)
         present = magnitude <= LARGEST_SAMPLE
         angle[n] = theta if present else 0.0

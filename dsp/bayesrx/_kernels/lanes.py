@@ -102,6 +102,19 @@ def _lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), build
 
 
+def _fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c for floats, rounded once where the processor can, in vectors and out of them."""
+    kind = types.float32 if a == b == c == types.float32 else types.float64
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = arguments[0].type
+        shape = ir.FunctionType(number, [number] * 3)
+        fused = builder.module.declare_intrinsic("llvm.fmuladd", [number], shape)
+        return builder.call(fused, arguments)
+
+    return kind(kind, kind, kind), build
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=["contract"])
@@ -124,4 +137,5 @@ store: Callable[[Any, int, Any], None] = intrinsic(_store)
 splat: Callable[[float], Any] = intrinsic(_splat)
 below: Callable[[Any, Any], int] = intrinsic(_below)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+fma: Callable[[Any, Any, Any], float] = intrinsic(_fma)
 total: Callable[[Any], float] = intrinsic(_total)

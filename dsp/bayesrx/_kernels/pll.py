@@ -1,8 +1,6 @@
-"""The phase-locked loop's recursion, and its review of levels and lock after each hop.
+"""The phase-locked loop's recursion, on the angles and sizes of a block. See `pll_state`.
 
-The loop follows M times the carrier's phase, which BPSK (M = 2) and QPSK (M = 4) leave untouched.
-Its units are radians of that harmonic, and rows. The phase stays wrapped, with its turns counted
-apart, so that precision does not drain away.
+Each step waits for the one before, so speed comes from a short chain of dependent operations.
 """
 
 import math
@@ -10,278 +8,181 @@ import math
 import numpy as np
 
 from bayesrx._arrays import Array, Floats, Record
-from bayesrx._kernels import envelope
-from bayesrx._kernels.circular import concentration, look_up, matched
+from bayesrx._kernels.circular import concentration, look_up, matched, nudged
 from bayesrx._kernels.elementary import TURN, cos, float_round, sin, wrap
-from bayesrx._kernels.jit import kernel, reducing_kernel
+from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.lanes import fma
+from bayesrx._kernels.pll_state import (
+    EKF,
+    GAUSSIAN,
+    KAPPA,
+    LONGEST_HOP,
+    MOMENT,
+    UNIFORM_VAR,
+    doubt,
+    review,
+)
 
-EKF, GAUSSIAN, MOMENT = range(3)
-UNIFORM_VAR = math.pi**2 / 3
-KAPPA, SHARE, EFFICIENCY = range(3)  # rows of `tables`; see `_receivers.pll.design`
-
-SETTINGS = """
-    update order harmonic symbol_angle occupancy amplitude noise_var
-    process_var process_per_noise bandwidth least_information least_share
-    start_frequency mixer_step hertz
-"""
-STATE = f"""
-    phase turns frequency slope p00 p01 p02 p11 p12 p22 process_var mixer_phase
-    kappa_per_size most_kappa information steady_information spike_power bandwidth
-    log_odds lock anchor coherence coherence_count has_prior lag_var recent_lag lag_count excess
-    hop hop_left hop_count hop_spikes hop_power hop_power2 hop_along
-    hop_across hop_across2 last_across correlation occupancy weight {envelope.FIELDS}
-"""
-
-_SHORTEST_HOP, LONGEST_HOP = 8.0, 64
-_SPIKE = 100.0  # times the mean power: beyond any noise, and a time signal's rise from its dip
-_SURE, _UNDECIDED = 10.0, -2.0  # log odds of lock: the most held, and those with no evidence
-_GUESSED_KAPPA = 2.0  # what a sample is worth before any level is known
+_PHASE, _P00, _FREQUENCY, _P11, _ANGLE, _KAPPA, WORK_ROWS = range(7)  # rows of `work`
+_COUNT = np.arange(LONGEST_HOP, dtype=float)  # integers convert slowly in vectors
+Outputs = tuple[Floats, Floats, Floats, Floats, Floats, Array]
 
 
 @kernel
-def start(settings: Array, state: Array) -> None:
-    """Set a zeroed state to the prior."""
-    c, s = settings[0], state[0]
-    s.phase, s.anchor, s.log_odds = -c.start_frequency, c.start_frequency, _UNDECIDED
-    _forget_levels(c, s)
-    _set_loop(c, s, False)
-    _aim(c, s, c.start_frequency, TURN * c.harmonic * s.bandwidth)
-    s.p00, s.hop, s.hop_left = UNIFORM_VAR, _SHORTEST_HOP, _SHORTEST_HOP
-    s.lock = 1 / (1 + math.exp(-s.log_odds))
-    if c.amplitude > 0 and c.noise_var > 0:
-        _widen_prior(c, s)
+def _admit(
+    c: Record, s: Record, angle: Floats, size: Floats, table: Floats, sizes: Floats, work: Floats
+) -> None:
+    """Find each sample's harmonic angle and its concentration, which is 0 if it is no use."""
+    harmonic, symbol_angle, spike_power = c.harmonic, c.symbol_angle, s.spike_power
+    per_size, most, weight = s.kappa_per_size, s.most_kappa, s.weight if c.harmonic == 1 else 1.0
+    angles, kappas, spikes = work[_ANGLE], work[_KAPPA], 0
+    for n in range(len(angle)):
+        angles[n] = fma(harmonic, angle[n], -symbol_angle)
+    for n in range(len(size)):
+        magnitude = size[n]
+        energy, kappa = magnitude * magnitude, min(magnitude * per_size, most) * weight
+        kappas[n] = kappa if energy <= spike_power else 0.0
+        sizes[n] = magnitude if energy <= spike_power else -1.0
+        spikes += energy > spike_power
+    s.hop_spikes += spikes
+    for n in range(len(angle) if harmonic > 1 else 0):
+        position = (len(table) - 2) * kappas[n] / (kappas[n] + 4 * harmonic)
+        kappas[n] *= look_up(table, position) * s.weight
 
 
 @kernel
-def aim(settings: Array, state: Array, frequency: float, deviation: float) -> None:
-    """Move the loop to a frequency known to within `deviation`, at an unknown phase."""
-    s = state[0]
-    _aim(settings[0], s, frequency, deviation)
-    s.p00, s.coherence_count, s.steady_information = UNIFORM_VAR, 0.0, 0.0
-    s.log_odds = min(s.log_odds, _UNDECIDED)
+def _error(angle: float, phase: float, guess: float) -> float:
+    """`angle − phase`, within ±π. A `guess` at the phase, known a step sooner, finds the turns."""
+    error = fma(-TURN, float_round((angle - guess) * (1 / TURN)), angle) - phase
+    if not abs(error) < 3.14:
+        return fma(-TURN, float_round((angle - phase) * (1 / TURN)), angle) - phase
+    return error
 
 
 @kernel
-def retune(settings: Array, state: Array, tables: Floats, new_order: bool) -> None:
-    """Bring the state of a loop with other settings into line with these."""
-    c, s = settings[0], state[0]
-    if s.averaged > 0:
-        _set_levels(c, s, tables)
-    else:
-        _forget_levels(c, s)
-    _set_loop(c, s, False)
-    if new_order:
-        _aim(c, s, s.frequency, s.bandwidth)
+def _gaussian_steps(s: Record, errors: Floats, work: Floats) -> None:
+    """The Gaussian update at order 2, with no division in the chain.
 
+    The covariance and its determinant are kept as fractions with one denominator. Both the
+    prediction and the update are then linear. A denominator of 0 means that none is begun.
+    """
+    phase, frequency, process_var = s.phase, s.frequency, s.process_var
+    n00, n01, n11, determinant, denominator = s.n00, s.n01, s.n11, s.determinant, s.denominator
+    p00, p01, p11, guess = s.p00, s.p01, s.p11, phase + frequency
+    for n in range(len(errors)):
+        if not 0 < denominator < 1e100:
+            n00, n01, n11, denominator = p00, p01, p11, 1.0
+            determinant = max(p00 * p11 - p01 * p01, 0.0)
+        n00, n01 = fma(2.0, n01, n00) + n11, n01 + n11
+        determinant, kappa = fma(process_var, n00, determinant), work[_KAPPA, n]
+        n11 = fma(kappa, determinant, fma(process_var, denominator, n11))
+        denominator = fma(kappa, n00, denominator)
+        inverse = 1 / denominator
+        p00, p01, p11 = abs(n00 * inverse), n01 * inverse, n11 * inverse
 
-@kernel
-def _aim(c: Record, s: Record, frequency: float, deviation: float) -> None:
-    s.frequency, s.slope = frequency, 0.0
-    s.p01 = s.p02 = s.p12 = 0.0
-    s.p11 = deviation**2 if c.order > 1 else 0.0
-    s.p22 = min(deviation, 2 * s.bandwidth) ** 4 if c.order > 2 else 0.0
-
-
-@kernel
-def _widen_prior(c: Record, s: Record) -> None:
-    """With no bandwidth asked for, admit any starting frequency that the samples can resolve."""
-    if c.bandwidth == 0 and s.has_prior == 0:
-        deviation = min(0.05 * s.information, 0.3)
-        s.p11 = max(s.p11, deviation**2) if c.order > 1 else 0.0
-        s.p22 = max(s.p22, (deviation / 10) ** 4) if c.order > 2 else 0.0
-    s.has_prior = 1.0
-
-
-@kernel
-def _forget_levels(c: Record, s: Record) -> None:
-    s.averaged, s.spike_power, s.weight = 0.0, math.inf, c.occupancy
-    s.kappa_per_size, s.most_kappa = 1e200, _GUESSED_KAPPA
-    s.information = _GUESSED_KAPPA * c.occupancy / c.harmonic**2
-    if c.amplitude > 0 and c.noise_var > 0:
-        s.kappa_per_size, s.most_kappa = 2 * c.amplitude / c.noise_var, 1e15
-        s.information *= c.amplitude**2 / c.noise_var
-
-
-@kernel
-def _set_loop(c: Record, s: Record, locked: bool) -> None:
-    """Derive the process variance from the bandwidth, or the other way round."""
-    if c.bandwidth > 0:
-        # The bandwidth holds at the usual signal level, so the loop narrows and coasts in a fade.
-        if s.steady_information == 0:
-            usual = s.information
-        else:
-            change = s.information / s.steady_information
-            pull = s.hop * c.bandwidth * (1.0 if change > 2 else locked / 8)
-            usual = s.steady_information * change ** min(pull, 1.0)
-        s.steady_information = usual if locked or s.steady_information > 0 else 0.0
-        s.process_var, s.bandwidth = c.process_per_noise / usual, c.bandwidth
-    else:
-        natural = (c.process_var * s.information) ** (0.5 / c.order)
-        s.process_var, s.bandwidth = c.process_var, min(0.27 * c.order * natural, 0.25)
-
-
-@kernel
-def _judge_lock(c: Record, s: Record, row: int) -> None:
-    """Add the hop's log-likelihood ratio: a carrier at the predicted phase, against noise."""
-    bandwidth, was_locked = max(s.bandwidth, 1 / (row + 1)), s.log_odds > 0
-    if s.hop_power > 0:
-        count, along = s.hop_count, s.hop_along / math.sqrt(s.hop_power * s.hop_count)
-        # A loop follows correlated noise a little, the more so the higher its gain.
-        along -= min((1 / s.occupancy - 1) * max(s.bandwidth, s.p00 * s.information / 2), 0.35)
-        expected = min(math.sqrt(c.least_information / (2 * s.occupancy)), 0.3)
-        expected = max(expected, s.coherence / 2 if was_locked else 0.0)
-        evidence = 2 * count * s.occupancy * expected * (along - expected / 2)
-        # A beat note is in phase half of the time, so trust has to build slowly.
-        evidence = min(evidence, max(12 * bandwidth * count, 0.0 if along > 0.5 else 1.0))
-        s.log_odds = min(max(s.log_odds + evidence, -_SURE), _SURE)
-        if was_locked and s.log_odds <= 0:
-            s.coherence_count = 0.0
-        s.coherence_count = min(s.coherence_count + count, _memory(s))
-        s.coherence += (along - s.coherence) * count / s.coherence_count
-    elif s.hop_count > 0:  # silence
-        s.log_odds = -_SURE
-    elif s.log_odds > _UNDECIDED:  # a gap, which the loop can coast through only so far
-        s.log_odds = (
-            max(s.log_odds - 2 * bandwidth * s.hop, _UNDECIDED) if s.p00 < 1 else _UNDECIDED
+        phase += frequency
+        errors[n] = error = _error(work[_ANGLE, n], phase, guess)
+        guess = phase + frequency
+        phase, frequency = fma(kappa * p00, error, phase), fma(kappa * p01, error, frequency)
+        work[_PHASE, n], work[_P00, n], work[_FREQUENCY, n], work[_P11, n] = (
+            phase,
+            p00,
+            frequency,
+            p11,
         )
-    s.lock = 1 / (1 + math.exp(-s.log_odds))
-    if s.log_odds >= _SURE - 1:
-        s.anchor = s.frequency
+    s.phase, s.frequency, s.p00, s.p01, s.p11 = phase, frequency, p00, p01, p11
+    s.n00, s.n01, s.n11, s.determinant, s.denominator = n00, n01, n11, determinant, denominator
 
 
 @kernel
-def _measure_occupancy(c: Record, s: Record) -> None:
-    """How much of the band the noise fills. Filtered noise, as in a radio's audio, fills little.
+def _update(
+    update: int, p00: float, error: float, kappa: float, information: float
+) -> tuple[float, float, float]:
+    """The phase moves by `score`·p00, and its variance becomes `shrink`·p00 = p00 − `weight`·p00².
 
-    Its sum over a hop then changes more from hop to hop than its power accounts for.
+    The other states follow by their covariance with the phase.
     """
-    if s.hop_count >= LONGEST_HOP / 2 and s.hop_across2 > 0:
-        length = min((s.hop_across - s.last_across) ** 2 / (2 * s.hop_across2), 2.0 * LONGEST_HOP)
-        s.correlation += (min(length, 8 * s.correlation + 8) - s.correlation) / 64
-    # Only what is well beyond chance counts, and counts in full from twice that.
-    narrower = s.correlation * c.occupancy
-    s.occupancy = c.occupancy / min(max(1.0, (narrower / 2) ** 2), max(narrower, 1.0))
+    if update == MOMENT:
+        along, across = kappa * cos(error), kappa * sin(error)
+        if p00 < 0.01 and p00 * kappa < 1 / 24:
+            score, weight = nudged(p00, along, across)
+            return score, fma(-p00, weight, 1.0), weight
+        inverse = 1 / p00
+        move, sharpness = matched(concentration(p00) + along, across)
+        shrink = inverse / sharpness if kappa > 0 else 1.0
+        return move * inverse, shrink, (1 - shrink) * inverse
+    worth = information if update == EKF else kappa
+    shrink = 1 / fma(p00, worth, 1.0)
+    if update == EKF:
+        error = sin(error) if p00 < UNIFORM_VAR else error  # a sine cannot find an unknown phase
+        kappa = min(kappa, math.pi * (1 / p00 + worth))  # however wrong the amplitude given
+    return kappa * shrink * error, shrink, worth * shrink
 
 
 @kernel
-def _measure_lag(c: Record, s: Record) -> float:
-    """The variance of the error that comes from a carrier livelier than the bandwidth allows for.
+def _steps(s: Record, update: int, order: int, errors: Floats, sizes: Floats, work: Floats) -> None:
+    phase, frequency, slope, process_var = s.phase, s.frequency, s.slope, s.process_var
+    p00, p01, p02, p11, p12, p22 = s.p00, s.p01, s.p02, s.p11, s.p12, s.p22
+    guess = phase + frequency
+    for n in range(len(errors)):
+        phase += frequency
+        if order == 1:
+            p00 += process_var
+        elif order == 2:
+            p00, p01, p11 = fma(2.0, p01, p00) + p11, p01 + p11, p11 + process_var
+        else:
+            frequency += slope
+            p00, p01, p02 = fma(2.0, p01, p00) + p11, (p01 + p11) + (p02 + p12), p02 + p12
+            p11, p12, p22 = fma(2.0, p12, p11) + p22, p12 + p22, p22 + process_var
+        p00 = abs(p00)  # rounding can take it under, if the levels given are wildly wrong
 
-    Such errors last from hop to hop, and noise does not. Only what is beyond chance counts.
-    """
-    if c.bandwidth == 0 or s.log_odds <= 0 or not s.coherence > 0:
-        s.lag_count = 0.0
-    elif s.hop_count >= LONGEST_HOP / 2 and s.hop_power > 0:
-        scale = s.coherence**2 * s.hop_count * s.hop_power
-        lag = s.hop_across * s.last_across / scale
-        s.lag_count = min(s.lag_count + 1, _memory(s) / LONGEST_HOP)
-        s.lag_var += (lag - s.lag_var) / s.lag_count
-        # What an acquisition or a jolt left in the mean goes as soon as the loop is quiet again.
-        s.recent_lag += (lag - s.recent_lag) * max(1 / s.lag_count, min(c.bandwidth * s.hop, 1 / 8))
-        if s.recent_lag < s.lag_var / 20 and s.excess > 0:
-            s.lag_var, s.lag_count = s.recent_lag, 8.0
-    if s.lag_count < 8:
-        return 0.0
-    chance = (0.15 + 4 / math.sqrt(s.lag_count)) / (s.information * LONGEST_HOP)
-    return max(float(s.lag_var - chance), 0.0)
-
-
-@kernel
-def _memory(s: Record) -> float:
-    return min(max(16 / (float(s.bandwidth) + 1e-9), 4096.0), 4e6)
-
-
-@kernel
-def _set_levels(c: Record, s: Record, tables: Floats) -> None:
-    """Split the power into carrier and noise.
-
-    The envelope is exact on a strong signal and useless on a weak one; the part of the signal in
-    phase with the loop is the opposite.
-    """
-    last = tables.shape[1] - 2
-    significant = max(s.coherence * abs(s.coherence) - 1 / max(s.coherence_count, 1.0), 0.0)
-    coherence = math.sqrt(significant) * math.exp(min(s.p00 + s.process_var, 1.0) / 2)
-    coherent = min(look_up(tables[SHARE], coherence * last), 0.95)
-    steady, least = envelope.carrier_share(s, 0.0), envelope.carrier_share(s, -3.0)
-    if least > 0.6 and (s.log_odds <= 0 or coherent > steady / 2):
-        share = steady
-    else:
-        share = max(coherent, c.least_share, least if s.log_odds <= 0 else 0.0)
-    carrier = c.amplitude**2 if c.amplitude > 0 else share * s.power
-    noise = c.noise_var if c.noise_var > 0 else (1 - share) * s.power
-    noise = max(noise, envelope.CLEANEST * carrier)
-    efficiency = look_up(tables[EFFICIENCY], carrier / (carrier + noise) * last)
-    s.weight = s.occupancy if c.bandwidth > 0 and c.noise_var == 0 else c.occupancy
-    s.information = max(2 * carrier / noise * efficiency * s.weight / c.harmonic**2, 1e-30)
-    s.kappa_per_size = 2 * math.sqrt(carrier) / noise
-    s.spike_power = _SPIKE * s.power
-    s.most_kappa = s.kappa_per_size * math.sqrt(s.spike_power)
-
-
-@reducing_kernel
-def _sum_hop(s: Record, errors: Floats, sizes: Floats) -> None:
-    count = power = power2 = along = across = across2 = 0.0
-    for n in range(len(sizes)):
-        size = sizes[n] if sizes[n] > 0 else 0.0
-        quadrature = size * sin(errors[n])
-        count, power, power2 = count + (sizes[n] >= 0), power + size**2, power2 + size**4
-        along, across = along + size * cos(errors[n]), across + quadrature
-        across2, sizes[n] = across2 + quadrature**2, -1.0
-    s.hop_count, s.hop_along = s.hop_count + count, s.hop_along + along
-    s.hop_power, s.hop_power2 = s.hop_power + power, s.hop_power2 + power2
-    s.hop_across, s.hop_across2 = s.hop_across + across, s.hop_across2 + across2
+        errors[n] = error = _error(work[_ANGLE, n], phase, guess)
+        guess = phase + frequency
+        if sizes[n] >= 0:
+            score, shrink, weight = _update(update, p00, error, work[_KAPPA, n], s.information)
+            phase = fma(p00, score, phase)
+            if order > 1:
+                frequency, p11 = fma(p01, score, frequency), fma(-p01 * p01, weight, p11)
+                if order > 2:
+                    slope, p22 = fma(p02, score, slope), fma(-p02 * p02, weight, p22)
+                    p12, p02 = fma(-p01 * p02, weight, p12), p02 * shrink
+                p01 *= shrink
+            p00 *= shrink
+        work[_PHASE, n], work[_P00, n], work[_FREQUENCY, n], work[_P11, n] = (
+            phase,
+            p00,
+            frequency,
+            p11,
+        )
+    s.phase, s.frequency, s.slope = phase, frequency, slope
+    s.p00, s.p01, s.p02, s.p11, s.p12, s.p22 = p00, p01, p02, p11, p12, p22
 
 
 @kernel
-def _stay_nimble(c: Record, s: Record, drop: float) -> None:
-    """While the loop is new, a sharp `drop` in a sample's worth discounts the earlier ones too.
-
-    It would otherwise coast on a frequency that a few clean samples and a jolt had given it.
-    """
-    if c.bandwidth > 0 and drop > 4 and s.coherence_count * c.bandwidth < 4:
-        scale = max(min(drop, 0.3 / s.p00), 1.0)
-        s.p00, s.p01, s.p02 = s.p00 * scale, s.p01 * scale, s.p02 * scale
-        s.p11, s.p12, s.p22 = s.p11 * scale, s.p12 * scale, s.p22 * scale
-        s.steady_information = 0.0
+def _affine(values: Floats, added: float, scale: float, out: Floats) -> None:
+    for n in range(len(out)):
+        out[n] = (values[n] + added) * scale
 
 
 @kernel
-def _review(c: Record, s: Record, tables: Floats, row: int) -> None:
-    _measure_occupancy(c, s)
-    _judge_lock(c, s, row)
-    s.excess, s.last_across = _measure_lag(c, s), s.hop_across
-    spike_power = s.spike_power
-    if s.hop_spikes > s.hop_count:  # no spike, but a new level
-        s.averaged, s.spike_power = 0.0, math.inf
-    elif s.hop_count > 0 and s.hop_power < 1e-150:
-        _forget_levels(c, s)
-    elif s.hop_count >= 4:
-        power = s.hop_power / s.hop_count
-        spread = max(s.hop_power2 - power * s.hop_power, 0.0) / (s.hop_count - 1)
-        independence = s.occupancy / c.occupancy
-        steady = c.harmonic == 1 and independence > 0.5
-        envelope.absorb(s, s.hop_count, power, spread, _memory(s), independence, steady)
-        before = s.information
-        _set_levels(c, s, tables)
-        _stay_nimble(c, s, before / s.information)
-        _set_loop(c, s, s.log_odds > 0)
-        if s.hop_spikes > 2:  # perhaps short bursts are the signal
-            s.spike_power = 4 * spike_power
-        if s.averaged >= 16:
-            _widen_prior(c, s)
-
-    s.frequency = c.start_frequency + wrap(s.frequency - c.start_frequency)
-    if not (s.p00 > 0 and s.p11 >= 0 and s.p22 >= 0 and s.p11 < 1e3 and abs(s.slope) < math.pi):
-        _aim(c, s, s.anchor, min(TURN * s.bandwidth, 1.0))  # it knows nothing of the frequency
-        s.p00 = max(UNIFORM_VAR, s.p00)
-    if s.hop_count < 4 and s.hop_spikes == 0:  # too sparse to judge: keep gathering
-        s.hop = s.hop_left = LONGEST_HOP if s.hop_count == 0 else s.hop
-        return
-    # This bounds a loop, so not even a NaN may get through.
-    length = s.averaged if s.averaged > _SHORTEST_HOP else _SHORTEST_HOP
-    s.hop = s.hop_left = min(length, LONGEST_HOP)
-    s.hop_count = s.hop_spikes = s.hop_power = s.hop_power2 = s.hop_along = 0.0
-    s.hop_across = s.hop_across2 = 0.0
+def _report(
+    c: Record, s: Record, work: Floats, angle: Floats, size: Floats, row: int, outputs: Outputs
+) -> None:
+    """Put the steps in `work` into the caller's units. The first is for this `row`."""
+    phase, phase_var, frequency, frequency_var, lock, baseband = outputs
+    fraction, whole, step, mixer = 1 / c.harmonic, TURN * s.turns, c.mixer_step, s.mixer_phase
+    for n in range(len(phase)):
+        phase[n] = fma(work[_PHASE, n] + whole, fraction, fma(step, row + _COUNT[n], mixer))
+    _affine(work[_P00], doubt(s), fraction * fraction, phase_var)
+    _affine(work[_FREQUENCY], step * c.harmonic, fraction * c.hertz, frequency)
+    for n in range(len(frequency_var)):
+        frequency_var[n] = abs(work[_P11, n]) * (fraction * c.hertz) ** 2
+    lock[:] = s.lock
+    whole = TURN * (s.turns % c.harmonic) if len(baseband) else 0.0
+    for n in range(len(baseband)):
+        left = wrap(angle[n] - (work[_PHASE, n] + whole) * fraction)
+        magnitude = size[n] if size[n] >= 0 else 0.0
+        baseband[n] = complex(magnitude * cos(left), magnitude * sin(left))
 
 
 @kernel
@@ -290,17 +191,18 @@ def track(
     state: Array,
     hop: Floats,
     tables: Floats,
+    work: Floats,
     angle: Floats,
     size: Floats,
     begin: int,
     end: int,
     first_row: int,
-    phase_out: Floats,
-    phase_var_out: Floats,
-    frequency_out: Floats,
-    frequency_var_out: Floats,
-    lock_out: Floats,
-    baseband_out: Array,
+    phase: Floats,
+    phase_var: Floats,
+    frequency: Floats,
+    frequency_var: Floats,
+    lock: Floats,
+    baseband: Array,
 ) -> int:
     """Filter samples `begin` to `end`, or up to where lock is won or lost; return where it stopped.
 
@@ -308,96 +210,34 @@ def track(
     the hop so far, with a size of −1 where there was no sample to use.
     """
     c, s = settings[0], state[0]
-    update, order, harmonic = int(c.update), int(c.order), c.harmonic
-    symbol_angle, mixer_step = c.symbol_angle, c.mixer_step
-    fraction, hertz, last = 1 / harmonic, c.hertz, tables.shape[1] - 2
-    errors, sizes = hop[0], hop[1]
-    kappa_table, locked = tables[KAPPA], s.log_odds > 0
+    update, order, locked = int(c.update), int(c.order), s.log_odds > 0
     while begin < end and locked == (s.log_odds > 0):
-        stop = min(end, begin + max(int(s.hop_left), 1))
-        phase, turns, frequency, slope = s.phase, s.turns, s.frequency, s.slope
-        p00, p01, p02, p11, p12, p22 = s.p00, s.p01, s.p02, s.p11, s.p12, s.p22
-        process_var, information, spike_power = s.process_var, s.information, s.spike_power
-        kappa_per_size, most_kappa = s.kappa_per_size, s.most_kappa
-        to_slot = np.uint64(int(s.hop - s.hop_left) - begin)
-        mixer_phase, lock, occupancy = s.mixer_phase, s.lock, s.weight
-        # Once lock is refuted, the phase is no better than a guess, whatever the loop believes.
-        doubt = s.excess + UNIFORM_VAR * min(max((_UNDECIDED - s.log_odds) / 4, 0.0), 1.0)
-
-        for n in range(np.uint64(begin), np.uint64(stop)):
-            phase += frequency
-            if order == 1:
-                p00 += process_var
-            elif order == 2:
-                p00, p01, p11 = p00 + (2 * p01 + p11), p01 + p11, p11 + process_var
-            else:
-                frequency += slope
-                p00, p01, p02 = p00 + (2 * p01 + p11), (p01 + p11) + (p02 + p12), p02 + p12
-                p11, p12, p22 = p11 + (2 * p12 + p22), p12 + p22, p22 + process_var
-            p00 = abs(p00)  # rounding can take it under, if the levels given are wildly wrong
-
-            energy, slot = size[n] * size[n], (n + to_slot) % np.uint64(LONGEST_HOP)
-            if energy <= spike_power:
-                error = wrap((harmonic * angle[n] - symbol_angle) - phase)
-                errors[slot], sizes[slot] = error, size[n]
-                kappa = min(size[n] * kappa_per_size, most_kappa)
-                if harmonic > 1:
-                    kappa *= look_up(kappa_table, last * kappa / (kappa + 4 * harmonic))
-                kappa *= occupancy
-
-                # Each update gives the phase's new variance as `shrink`·p00, and its move as
-                # `score`·p00. The other states follow by their covariance with the phase.
-                if update == MOMENT:
-                    real, imaginary = concentration(p00) + kappa * cos(error), kappa * sin(error)
-                    inverse = 1 / p00
-                    move, sharpness = matched(real, imaginary)
-                    shrink = inverse / sharpness if kappa > 0 else 1.0
-                    score, weight = move * inverse, (1 - shrink) * inverse
-                else:
-                    worth = information if update == EKF else kappa
-                    shrink = 1 / (1 + p00 * worth)
-                    if update == EKF:
-                        # A sine cannot find an unknown phase.
-                        error = sin(error) if p00 < UNIFORM_VAR else error
-                        # However wrong the amplitude given, the step is bounded.
-                        kappa = min(kappa, math.pi * (1 / p00 + worth))
-                    score, weight = kappa * shrink * error, worth * shrink
-                phase += p00 * score
-                if order > 1:
-                    frequency, p11 = frequency + p01 * score, p11 - p01 * p01 * weight
-                    if order > 2:
-                        slope, p22 = slope + p02 * score, p22 - p02 * p02 * weight
-                        p12, p02 = p12 - p01 * p02 * weight, p02 * shrink
-                    p01 *= shrink
-                p00 *= shrink
-            elif energy > spike_power:
-                s.hop_spikes += 1
-
-            if len(phase_out):
-                mixer = mixer_phase + mixer_step * (first_row + np.int64(n))
-                phase_out[n] = (phase + TURN * turns) * fraction + mixer
-            if len(phase_var_out):
-                phase_var_out[n] = (p00 + doubt) * (fraction * fraction)
-            if len(frequency_out):
-                frequency_out[n] = (frequency * fraction + mixer_step) * hertz
-            if len(frequency_var_out):
-                frequency_var_out[n] = abs(p11) * (fraction * hertz) ** 2
-            if len(lock_out):
-                lock_out[n] = lock
-            if len(baseband_out):
-                left = wrap(angle[n] - (phase + TURN * (turns % harmonic)) * fraction)
-                magnitude = size[n] if energy >= 0 else 0.0
-                baseband_out[n] = complex(magnitude * cos(left), magnitude * sin(left))
-
-        s.phase, s.frequency, s.slope = phase, frequency, slope
-        s.p00, s.p01, s.p02, s.p11, s.p12, s.p22 = p00, p01, p02, p11, p12, p22
-        s.hop_left -= stop - begin
-        begin = stop
+        count = min(end - begin, max(int(s.hop_left), 1), LONGEST_HOP)
+        slot = min(max(int(s.hop - s.hop_left), 0), LONGEST_HOP - count)
+        errors, sizes, now = (
+            hop[0, slot : slot + count],
+            hop[1, slot : slot + count],
+            slice(begin, begin + count),
+        )
+        _admit(c, s, angle[now], size[now], tables[KAPPA], sizes, work)
+        if update == GAUSSIAN and order == 2:
+            _gaussian_steps(s, errors, work)
+        elif update == MOMENT and order == 2:  # the default, compiled with its choices made
+            _steps(s, MOMENT, 2, errors, sizes, work)
+        else:
+            _steps(s, update, order, errors, sizes, work)
+        outputs = (
+            phase[now],
+            phase_var[now],
+            frequency[now],
+            frequency_var[now],
+            lock[now],
+            baseband[now],
+        )
+        _report(c, s, work, angle[now], size[now], first_row + begin, outputs)
+        s.hop_left, begin = s.hop_left - count, begin + count
         if not s.hop_left >= 1:
-            whole = float_round(phase * (1 / TURN))
-            s.phase, s.turns = phase - TURN * whole, turns + whole
-            _sum_hop(s, errors, sizes)
-            _review(c, s, tables, first_row + stop)
+            review(c, s, hop, tables, first_row + begin)
     return begin
 
 

@@ -19,9 +19,10 @@ from bayesrx._core import Core, Output, Stream, rows_before
 from bayesrx._demand import BLOCK, Cost, Demand
 from bayesrx._frontend.channel import SKIRT, Channel, ChannelConfig, check_frequency
 from bayesrx._frontend.corrections import Corrections
-from bayesrx._kernels import pll as kernel
+from bayesrx._kernels import pll_state as kernel
 from bayesrx._kernels.elementary import TURN, polar
 from bayesrx._kernels.envelope import CLEANEST
+from bayesrx._kernels.pll import WORK_ROWS, track
 from bayesrx._receivers.pll import design
 from bayesrx._receivers.pll.search import CarrierSearch
 from bayesrx._state import check_range
@@ -144,6 +145,7 @@ class Pll(Core[PllConfig]):
         self._settings = self._kernel_settings(self._start_hz, mixer_hz)
         self.loop = record(kernel.STATE)
         self.hop = np.full((2, kernel.LONGEST_HOP), -1.0)
+        self._work = np.zeros((WORK_ROWS, kernel.LONGEST_HOP))
         kernel.start(self._settings, self.loop)
         c = self._settings[0]
         reach = min(config.search_hz / c["hertz"] * c["harmonic"], math.pi)
@@ -189,6 +191,10 @@ class Pll(Core[PllConfig]):
         c["least_share"] = design.share_for(c["least_information"] / c["occupancy"], harmonic)
         return settings
 
+    def load(self, arrays: dict[str, Array]) -> None:
+        # The first release stored no fractions. With none, the kernel begins them anew.
+        super().load({f"loop.{name}": np.zeros(1) for name in kernel.FRACTIONS.split()} | arrays)
+
     def verify(self) -> None:
         loop = self.loop[0]
         check_range("loop.hop", loop["hop"], 1, kernel.LONGEST_HOP)
@@ -215,12 +221,12 @@ class Pll(Core[PllConfig]):
         count, (angle, size) = len(baseband), polar(baseband)
         rows = {name: np.empty(count, self._unpicked[name].dtype) for name in self.stream.outputs}
         outputs = (self._unpicked | rows).values()
-        arrays = self._settings, self.loop, self.hop, self._tables
+        arrays = self._settings, self.loop, self.hop, self._tables, self._work
         log_odds, done = self.loop["log_odds"], 0
         while done < count:
             search = None if log_odds[0] > 0 else self.search
             begin, end = done, min(count, done + search.until_look()) if search else count
-            done = kernel.track(*arrays, angle, size, begin, end, self.row, *outputs)
+            done = track(*arrays, angle, size, begin, end, self.row, *outputs)
             if search and log_odds[0] > 0:
                 search.stop()
             elif search:

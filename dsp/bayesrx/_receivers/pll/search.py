@@ -8,7 +8,8 @@ from scipy import fft
 
 from bayesrx._arrays import Array, Floats
 from bayesrx._demand import Cost
-from bayesrx._kernels import pll as kernel
+from bayesrx._kernels.pll import gather
+from bayesrx._kernels.pll_state import aim
 from bayesrx._state import Stateful, check_range
 
 _TURN = 2 * math.pi
@@ -81,7 +82,7 @@ class CarrierSearch(Stateful):
             self.wait -= len(angle)
             return
         due, centre = len(angle) == self.until_look(), float(loop["anchor"][0])
-        kernel.gather(angle, size, self._harmonic, centre, self.filled, self._span, self.sums)
+        gather(angle, size, self._harmonic, centre, self.filled, self._span, self.sums)
         self.filled += len(angle)
         if due:
             self._look(loop, centre)
@@ -102,12 +103,12 @@ class CarrierSearch(Stateful):
         if found is not None:
             found = self._start + math.remainder(found - self._start, _TURN)
             if abs(found - loop["frequency"][0]) > resolution / 2:
-                kernel.aim(self._settings, loop, found, resolution / 4)
+                aim(self._settings, loop, found, resolution / 4)
             self.wait, self.failures = min(2 * self.filled, int(4 / (bandwidth + 1e-9))), 0
             self._clear()
         elif self.filled == len(self.sums) * self._span:
             if all(abs(loop["frequency"][0] - middle) > reach for middle, reach in ranges):
-                kernel.aim(self._settings, loop, centre, near / _PULL_IN)  # it wandered after noise
+                aim(self._settings, loop, centre, near / _PULL_IN)  # it wandered after noise
             self.failures += 1
             self._clear()
 
