@@ -24,7 +24,8 @@ lint: $(INSTALLED)-dev $(LINTER)
 # `particles` asks for NumPy 1, but what we measure of it runs on NumPy 2.
 bench: install $(INSTALLED)-bench
 	$(PIP) install --quiet --no-deps particles==0.4
-	$(BIN)/python benchmarks/receivers.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/receivers.py
+	$(BIN)/python benchmarks/scaling.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/filters.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/service.py

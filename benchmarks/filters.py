@@ -3,12 +3,10 @@
 from functools import partial
 
 import numpy as np
-from filterpy.kalman import KalmanFilter
-from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as CompiledFilter
 
 import bayesrx
 from models import gaussian, laplace, linear, simulate
-from timing import interleave, use_one_core
+from timing import compare, interleave, need, show, timed, use_one_core
 
 F, H, Q = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.array([[1, 1.5], [1.5, 3]]) / 300
 PLAIN = linear(F, Q, 1.0, H, np.eye(2))
@@ -24,14 +22,14 @@ def ours(kind, noise):
 
 
 def with_filterpy(samples):
-    kf = KalmanFilter(2, 1)
+    kf = need("filterpy.kalman").KalmanFilter(2, 1)
     kf.F, kf.H, kf.Q = F, H, Q
     return kf.batch_filter(samples[:3_000])[0][:, :, 0]
 
 
 def with_statsmodels(samples):
     """As it comes, which stops updating the covariance once that has settled."""
-    kf = CompiledFilter(
+    kf = need("statsmodels.tsa.statespace.kalman_filter").KalmanFilter(
         1, 2, design=H, obs_cov=[[1]], transition=F, selection=np.eye(2), state_cov=Q
     )
     kf.bind(samples)
@@ -51,14 +49,20 @@ RUNS = {
 def main():
     use_one_core()
     samples, states = simulate(PLAIN, COUNT)
+    best = RUNS["kalman"](samples)
 
-    def check(name, found, best):
+    def check(name, found):
         if name.startswith("masreliez"):
             assert np.var(found - states) < 1.1 * np.var(best - states)
         else:
-            np.testing.assert_allclose(found, best, atol=1e-6)
+            np.testing.assert_allclose(found, best[: len(found)], atol=1e-6)
 
-    interleave({name: partial(run, samples) for name, run in RUNS.items()}, check)
+    entries = {n: timed(partial(run, samples), partial(check, n)) for n, run in RUNS.items()}
+    seconds = interleave("kalman, two states", entries)
+    compare(seconds, "kalman", ["filterpy"])
+    compare(seconds, "kalman", ["statsmodels"])
+    for name in [name for name in RUNS if name.startswith("masreliez")]:
+        show(f"time of {name} over kalman", seconds[name] / seconds["kalman"])
 
 
 if __name__ == "__main__":

@@ -2,18 +2,16 @@
 
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import particles
 import soundfile
-from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
-from particles import collectors, distributions, state_space_models
 
 import bayesrx
 import chaos
 import clicks
-from timing import interleave, use_one_core
+from timing import compare, interleave, need, show, timed, use_one_core
 
 GROWTH = {"type": "functions", "x0": 0, "P0": 5, "process_noise": 10, "observation_noise": 1}
 
@@ -30,31 +28,25 @@ def see(x):
     return x[0] * x[0] / 20
 
 
-class Growth(state_space_models.StateSpaceModel):
-    def PX0(self):
-        return distributions.Normal(8, 11)
+def with_particles(first, moved, seen, samples):
+    """Each of the three gives the mean and the variance of a normal density."""
+    particles, models = need("particles"), need("particles.state_space_models")
 
-    def PX(self, t, xp):
-        return distributions.Normal(grow(xp, t), 10**0.5)
+    def normal(mean, variance):
+        return need("particles.distributions").Normal(mean, variance**0.5)
 
-    def PY(self, t, xp, x):
-        return distributions.Normal(x * x / 20, 1)
+    class Model(models.StateSpaceModel):
+        def PX0(self):
+            return normal(*first)
 
+        def PX(self, t, xp):
+            return normal(*moved(xp, t))
 
-class Linear(state_space_models.StateSpaceModel):
-    def PX0(self):
-        return distributions.Normal(0, 5.05**0.5)
+        def PY(self, t, xp, x):
+            return normal(*seen(x))
 
-    def PX(self, t, xp):
-        return distributions.Normal(0.9 * xp, 1)
-
-    def PY(self, t, xp, x):
-        return distributions.Normal(x, 2**0.5)
-
-
-def with_particles(model, samples):
-    bootstrap = state_space_models.Bootstrap(model, samples)
-    smc = particles.SMC(bootstrap, 1_000, collect=[collectors.Moments()])
+    moments = need("particles.collectors").Moments()
+    smc = particles.SMC(models.Bootstrap(Model(), samples), 1_000, collect=[moments])
     smc.run()
     return np.array([each["mean"] for each in smc.summaries.moments])
 
@@ -63,7 +55,9 @@ def with_filterpy(samples):
     def step(x, _):
         return np.array([1 - 1.4 * x[0] ** 2 + 0.3 * x[1], x[0]])
 
-    ukf = UnscentedKalmanFilter(2, 1, 1, lambda x: x[:1], step, MerweScaledSigmaPoints(2, 1, 2, 0))
+    kalman = need("filterpy.kalman")
+    points = kalman.MerweScaledSigmaPoints(2, 1, 2, 0)
+    ukf = kalman.UnscentedKalmanFilter(2, 1, 1, lambda x: x[:1], step, points)
     ukf.x, ukf.P, ukf.Q = np.full(2, 0.26), 0.52 * np.eye(2), np.diag([1e-6, 0])
     ukf.R = chaos.henon_model(20)["observation_noise"]
     return ukf.batch_filter(samples[:2_000])[0][:, 0]
@@ -74,14 +68,17 @@ def ours(config, samples):
 
 
 def race(title, truth, **runs):
-    """The first is ours. Every run must have about its error."""
+    """The first is ours, and the second the peer. Every run must have about our error."""
+    best = runs["ours"]()
 
-    def check(name, found, best):
-        errors = [np.var((each - truth[: len(found)])[50:]) for each in (found, best)]
-        assert 0.8 < errors[0] / errors[1] < 1.25, (name, errors)
+    def check(found):
+        errors = [np.var((each[: len(found)] - truth[: len(found)])[50:]) for each in (found, best)]
+        assert 0.8 < errors[0] / errors[1] < 1.25, errors
 
-    print(title)
-    interleave(runs, check)
+    seconds = interleave(title, {name: timed(run, check) for name, run in runs.items()})
+    compare(seconds, "ours", list(runs)[1:2])
+    for name in list(runs)[2:]:
+        show(f"time of {name} over ours", seconds[name] / seconds["ours"])
 
 
 def bootstrap(title, model, peer):
@@ -91,7 +88,7 @@ def bootstrap(title, model, peer):
         f"1,000 particles, {title}",
         truth["state"][:, 0],
         ours=lambda: ours(config, samples),
-        particles=lambda: with_particles(peer, samples),
+        particles=partial(with_particles, *peer, samples),
         tenfold=lambda: ours(config | {"particles": 10_000}, samples[:500]),
         hundredfold=lambda: ours(config | {"particles": 100_000}, samples[:200]),
     )
@@ -119,8 +116,9 @@ def speech():
 def main():
     use_one_core()
     plain = {"F": 0.9, "H": 1, "x0": 0, "P0": 5, "process_noise": 1, "observation_noise": 2}
-    bootstrap("linear", plain, Linear())
-    bootstrap("growth model as functions", GROWTH | {"f": grow_one, "h": see}, Growth())
+    bootstrap("linear", plain, [(0, 5.05), lambda x, _: (0.9 * x, 1), lambda x: (x, 2)])
+    growth = [(8, 121), lambda x, n: (grow(x, n), 10), lambda x: (x * x / 20, 1)]
+    bootstrap("growth model as functions", GROWTH | {"f": grow_one, "h": see}, growth)
     samples, truth = chaos.henon(20, 50_000)
     config = {"kind": "ukf", "model": chaos.henon_model(20)}
     race("ukf", truth, ours=lambda: ours(config, samples), filterpy=lambda: with_filterpy(samples))

@@ -116,7 +116,8 @@ def csk_by_scipy(samples, noise_var, cells=400):
 
 def csk(count=200_000, short=20_000):
     source = bayesrx.simulate.create({"kind": "csk"})
-    (samples, truth), config = source.read(count), source.receiver | {"grid": 400}
+    samples, truth = source.read(count)
+    config = source.receiver | {"grid": 400, "noise_var": np.var(samples - truth["state"])}
     reference = csk_by_scipy(samples[:short], config["noise_var"])
 
     def check(llr):

@@ -70,9 +70,7 @@ def make_grid(name: str, offset: float, extent: Attractor, cells: int) -> Grid:
         image = np.floor((next_state(name, offset, bit, states) - extent.low) / width)
         pairs = points // _POINTS_PER_CELL * cells + image.clip(0, cells - 1).astype(int)
         pairs, counts = np.unique(pairs, return_counts=True)
-        # Neighbours add to the same cell, and would each wait for the one before.
-        order = np.argsort(np.arange(len(pairs)) % 32, kind="stable")
-        matrices.append(np.array([*divmod(pairs, cells), counts])[:, order])
+        matrices.append(np.array([*divmod(pairs, cells), counts]))
     entries = np.zeros((3, 2, max(matrix.shape[1] for matrix in matrices)), np.uint32)
     for bit, matrix in enumerate(matrices):
         entries[:, bit, : matrix.shape[1]] = matrix

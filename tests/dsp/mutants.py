@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 import bayesrx
 from bayesrx import _snapshot
-from bayesrx._kernels import fm_branches, rows
+from bayesrx._kernels import fm_gains, rows
 from dsp.test_contract import CASES, clean_signal, start
 
 MOST_BYTES = 200e6  # a little over the building of the largest valid config
@@ -153,9 +153,9 @@ def check_the_checks():
     with pytest.raises(IndexError):
         rows.dot(np.zeros(9), np.zeros(9)[:8])
     with pytest.raises(IndexError):
-        fm_branches._twin(np.zeros(64)[:47].reshape(1, -1), 0.0, 0.0, 1.0, 1.0, 0)
+        fm_gains.copy(np.zeros(16)[:15], np.zeros(16))
     rx = start(CASES["csk"])
-    rx._core._grid[2][0, 0] = rx.config.grid
+    rx._core._grid.columns[0, 0] = rx.config.grid
     with pytest.raises(IndexError):
         rx.process([0.5])
 

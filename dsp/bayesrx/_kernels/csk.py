@@ -1,16 +1,17 @@
 """The grid filter for chaos shift keying, with a backward pass for delayed decisions.
 
-`density[m, i]` is the probability that the current bit is m and the state is in cell i. Map m moves
-the share `weight[m, k]` of cell `source[m, k]` to cell `target[m, k]`.
+`density[m, i]` is the probability that the current bit is m and the state is in cell i.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats, Record
 from bayesrx._kernels.elementary import decay
 from bayesrx._kernels.jit import kernel, reducing_kernel
+from bayesrx._kernels.lanes import fma
 from bayesrx._kernels.rows import dot
 
 SETTINGS = "noise_var cell_var samples_per_bit lag"  # a negative `noise_var` is unknown
@@ -20,11 +21,64 @@ _STRAY = 1e-14  # given to every cell at each step, so that no surprise is beyon
 _SETTLED = 4000.0  # samples after which the noise estimate stops narrowing, and tracks
 
 
+class Moves(NamedTuple):
+    """Four sparse matrices: the two maps' transitions, and then their transposes.
+
+    Gathering is much faster than scattering, so each row has three entries. Any more are extras.
+    """
+
+    centres: Floats
+    columns: Array
+    weights: Floats
+    extents: Array  # each matrix's first row with an entry; the row after its last; its extras
+    places: Array  # each extra's row and column
+    extra_weights: Floats
+
+
+def arrange(centres: Floats, source: Array, target: Array, weight: Floats) -> Moves:
+    """From the entries of the two maps' matrices."""
+    columns, weights = np.zeros((4, len(centres), 3), np.uint16), np.zeros((4, len(centres), 3))
+    places, extra_weights = (
+        np.zeros((4, weight.shape[1], 2), np.uint16),
+        np.zeros((4, weight.shape[1])),
+    )
+    extents = np.zeros((4, 3), np.uint32)
+    for m in range(4):
+        row, column = (target[m], source[m]) if m < 2 else (source[m - 2], target[m - 2])
+        used = np.flatnonzero(weight[m % 2])
+        used = used[np.argsort(row[used], kind="stable")]
+        rank = np.arange(len(used)) - np.searchsorted(row[used], row[used])
+        first, at = used[rank < 3], (m, row[used[rank < 3]], rank[rank < 3])
+        columns[at], weights[at] = column[first], weight[m % 2, first]
+        # Extras of one row are kept apart, or each would wait for the one before.
+        rest = used[np.argsort(rank, kind="stable")][len(first) :]
+        places[m, : len(rest)] = np.column_stack([row[rest], column[rest]])
+        extra_weights[m, : len(rest)] = weight[m % 2, rest]
+        extents[m] = row[used[0]], row[used[-1]] + 1, len(rest)
+    return Moves(
+        centres,
+        columns.reshape(4, -1),
+        weights.reshape(4, -1),
+        extents,
+        places.reshape(4, -1),
+        extra_weights,
+    )
+
+
 @kernel
-def _move(density: Floats, source: Array, target: Array, weight: Floats, out: Floats) -> None:
-    out[:] = _STRAY
-    for k in range(len(weight)):
-        out[target[k]] += weight[k] * density[source[k]]
+def _move(density: Floats, grid: Moves, matrix: int, out: Floats) -> None:
+    first, end, extras = grid.extents[matrix]
+    columns, weights = grid.columns[matrix, 3 * first :], grid.weights[matrix, 3 * first :]
+    out[:first] = out[end:] = _STRAY
+    reached = out[first:end]
+    for i in range(len(reached)):
+        gathered = _STRAY
+        for k in range(3):
+            gathered = fma(weights[3 * i + k], density[columns[3 * i + k]], gathered)
+        reached[i] = gathered
+    places, weights = grid.places[matrix], grid.extra_weights[matrix]
+    for k in range(extras):
+        out[places[2 * k]] = fma(weights[k], density[places[2 * k + 1]], out[places[2 * k]])
 
 
 @kernel
@@ -53,6 +107,14 @@ def _condition(density: Floats, likelihood: Floats, centres: Floats) -> tuple[fl
     return middle + first * scale, max(second * scale - (first * scale) ** 2, 0.0)
 
 
+@reducing_kernel
+def _sum(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
 @kernel
 def _learn_noise(
     s: Record, residual: float, spread: float, variance: float, cell_var: float
@@ -74,7 +136,7 @@ def _learn_noise(
 @kernel
 def decide(
     settings: Array,
-    grid: tuple[Floats, Array, Array, Floats],
+    grid: Moves,
     recent: Floats,
     endings: Floats,
     taken: int,
@@ -86,9 +148,12 @@ def decide(
     `recent` is a ring of samples with their variances, and `endings` one of the densities at each
     bit's last sample.
     """
-    centres, source, target, weight = grid
+    centres = grid.centres
     span = int(settings[0].samples_per_bit)
     future, likelihood, weighed = scratch[:2], scratch[2], scratch[3]
+    ending = endings[bit % len(endings)]
+    if taken <= (bit + 1) * span:
+        return math.log(_sum(ending[1]) / _sum(ending[0]))
     future[:] = 1.0
     for n in range(taken - 1, (bit + 1) * span - 1, -1):
         _likelihood(centres, recent[n % len(recent), 0], recent[n % len(recent), 1], likelihood)
@@ -96,11 +161,10 @@ def decide(
         for m in range(2):
             for i in range(len(centres)):
                 weighed[i] = future[m, i] * likelihood[i] * scale
-            _move(weighed, target[m], source[m], weight[m], future[m])
+            _move(weighed, grid, 2 + m, future[m])
         if n % span == 0:  # the bit before is independent of this one
             for i in range(len(centres)):
                 future[0, i] = future[1, i] = future[0, i] + future[1, i]
-    ending = endings[bit % len(endings)]
     return math.log(dot(ending[1], future[1]) / dot(ending[0], future[0]))
 
 
@@ -108,7 +172,7 @@ def decide(
 def receive(
     settings: Array,
     state: Array,
-    grid: tuple[Floats, Array, Array, Floats],
+    grid: Moves,
     density: Floats,
     recent: Floats,
     endings: Floats,
@@ -121,7 +185,7 @@ def receive(
 ) -> None:
     """Filter the samples after the first `taken`. `llr_out` gets the last bits to fall due."""
     c, s = settings[0], state[0]
-    centres, source, target, weight = grid
+    centres = grid.centres
     span, lag, cell_var = int(c.samples_per_bit), int(c.lag), c.cell_var
     likelihood, before = scratch[2], scratch[3]
     first_bit = (taken + len(samples)) // span - lag - len(llr_out)
@@ -134,7 +198,7 @@ def receive(
             if n % span:
                 for i in range(len(centres)):
                     before[i] = density[m, i]
-            _move(before, source[m], target[m], weight[m], density[m])
+            _move(before, grid, m, density[m])
 
         sample = samples[k] if abs(samples[k]) <= LARGEST_SAMPLE else math.nan
         # Cells blur the density at every step, and a slightly sharper likelihood makes up for it.

@@ -4,6 +4,7 @@ from bayesrx._arrays import Floats
 from bayesrx._kernels.elementary import atan2, cos, sin, wrap
 from bayesrx._kernels.fm_trust import UNSEEN
 from bayesrx._kernels.jit import kernel
+from bayesrx._kernels.lanes import fma
 from bayesrx._kernels.rows import blur, dot
 
 _WHITE = 1e-5  # of the power, added to a fit to keep it well conditioned
@@ -79,15 +80,19 @@ def spread_drive(
     now = guess[order:]
     for n in range(len(surprise)):
         surprise[n] = now[n] - level
-    for k in range(order):
-        before, coefficient = guess[order - 1 - k :], coefficients[k]
+    for k in range(0, order, 8):  # eight lags to a sweep, which the compiler unrolls
+        before, c = guess[order - 8 - k :], coefficients[k:]
+        eight = c[7], c[6], c[5], c[4], c[3], c[2], c[1], c[0]
         for n in range(len(surprise)):
-            surprise[n] -= coefficient * before[n]
+            left = surprise[n]
+            for lag in range(8):
+                left = fma(-eight[lag], before[n + lag], left)
+            surprise[n] = left
     usual = dot(surprise, surprise) / len(surprise) + 1e-30
     margin = min(int(4 * span), start - order)
     near = surprise[start - order - margin : start - order + len(out) + margin]
     for n in range(len(near)):
-        near[n] = near[n] ** 2 / usual + 1e-9
+        near[n] = near[n] ** 2 * (1 / usual) + 1e-9
     blur(near, span)
     for n in range(len(out)):
         out[n] = drive * (1 - _PULSED + _PULSED * near[margin + n])

@@ -5,10 +5,12 @@
 
 import math
 
-from bayesrx._arrays import Array, Floats
+from bayesrx._arrays import Array, Floats, Record
 from bayesrx._kernels import fm_branches as branches
 from bayesrx._kernels import fm_model as model
 from bayesrx._kernels.elementary import wrap
+from bayesrx._kernels.fm_lattice import Filter, Scratch, restart
+from bayesrx._kernels.fm_smoother import backward
 from bayesrx._kernels.fm_trust import UNSEEN, weigh
 from bayesrx._kernels.jit import kernel
 from bayesrx._kernels.rows import shift
@@ -43,10 +45,34 @@ def admit(
 
 
 @kernel
+def _smooth(
+    order: int,
+    message: Floats,
+    residual: Floats,
+    state: Filter,
+    s: Scratch,
+    coefficients: Floats,
+    drives: Floats,
+    angle: Floats,
+    angle_var: Floats,
+    slot: int,
+    mean: float,
+    c: Record,
+    stray: float,
+) -> float:
+    hop = len(message)
+    if branches.forward(
+        state, s, coefficients, order, drives, angle, angle_var, hop, slot, mean, c, stray
+    ):
+        return backward(s, order, angle_var, slot, mean, message, residual)
+    return -1.0
+
+
+@kernel
 def refine(
     settings: Array,
-    state: branches.Filter,
-    scratch: branches.Scratch,
+    state: Filter,
+    scratch: Scratch,
     window: Floats,
     priors: Floats,
     work: Floats,
@@ -74,28 +100,19 @@ def refine(
         model.loosen(missed, c.loosening, c.pulse_span / 4, work[0, : hop + ahead], drives)
     if fresh:
         phase, phase_var = recent[ANGLE, start - 1], recent[ANGLE_VAR, start - 1]
-        branches.restart(state, around[hop - order : hop], mean, c.full_power, phase, phase_var)
+        restart(state, around[hop - order : hop], mean, c.full_power, phase, phase_var)
     angle, angle_var = (
         recent[ANGLE, start : start + hop + ahead],
         recent[ANGLE_VAR, start : start + hop + ahead],
     )
-    alive = branches.forward(
-        state,
-        scratch,
-        coefficients,
-        drives,
-        angle,
-        angle_var,
-        hop,
-        slot,
-        mean,
-        c,
-        stray,
-    )
-    if alive == 0:
-        return -1.0
     message, residual = recent[MESSAGE, start : start + hop], recent[RESIDUAL, start : start + hop]
-    return branches.backward(scratch, angle_var, slot, alive, mean, message, residual)
+    given = state, scratch, coefficients, drives, angle, angle_var, slot, mean, c, stray
+    # With a constant order, the compiler unrolls the loops over the ring.
+    if order == 8:
+        return _smooth(8, message, residual, *given)
+    if order == 24:
+        return _smooth(24, message, residual, *given)
+    return _smooth(32, message, residual, *given)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from bayesrx._arrays import Floats
 from bayesrx._kernels.jit import kernel, reducing_kernel
+from bayesrx._kernels.lanes import fma
 
 
 @reducing_kernel
@@ -22,12 +23,20 @@ def shift(values: Floats, by: int) -> None:
 
 
 @kernel
+def _trail(values: Floats, pull: float, level: float) -> float:
+    """One pole, two values at a time, so that half as many steps wait for each other."""
+    kept = 1 - pull
+    for n in range(len(values) // 2):
+        first, second = pull * values[2 * n], pull * values[2 * n + 1]
+        values[2 * n] = fma(level, kept, first)
+        values[2 * n + 1] = level = fma(level, kept * kept, fma(first, kept, second))
+    if len(values) % 2:
+        values[-1] = level = fma(level, kept, pull * values[-1])
+    return level
+
+
+@kernel
 def blur(values: Floats, span: float) -> None:
     """Smooth in place, forwards and backwards, with a time constant of `span` samples."""
     pull = 1 / (1 + span)
-    level = values[: int(span) + 1].mean()
-    for n in range(len(values)):
-        level = values[n] = level * (1 - pull) + pull * values[n]
-    backwards = values[::-1]
-    for n in range(len(values)):
-        level = backwards[n] = level * (1 - pull) + pull * backwards[n]
+    _trail(values[::-1], pull, _trail(values, pull, values[: int(span) + 1].mean()))

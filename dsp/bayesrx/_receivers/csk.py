@@ -54,7 +54,7 @@ class Csk(Core[CskConfig]):
         super().__init__(config, stream)
         extent = _chaos.attractor(config.map, config.offset, config.samples_per_bit)
         grid = _chaos.make_grid(config.map, config.offset, extent, config.grid)
-        self._grid = (grid.centres, grid.source, grid.target, grid.weight)
+        self._grid = kernel.arrange(*grid)
         self._settings = record(kernel.SETTINGS)
         cell_var = (grid.centres[1] - grid.centres[0]) ** 2 / 12
         noise_var = -1.0 if config.noise_var is None else config.noise_var
@@ -75,7 +75,7 @@ class Csk(Core[CskConfig]):
         lag = 0 if _BIT_OUTPUTS.isdisjoint(stream.outputs) else config.lag
         step = 1e-7 + 1e-8 * cells  # over one sample, forwards or backwards
         cost = _chaos.grid_cost(cells) + Cost(
-            tables=32 * cells,
+            tables=200 * cells,
             state=16 * (cells * (config.lag + 2) + config.lag * span),
             working=32 * BLOCK,
             seconds_per_sample=step * (1 + lag),

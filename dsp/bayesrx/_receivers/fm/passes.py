@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesrx._arrays import Floats, record
 from bayesrx._demand import Cost
-from bayesrx._kernels import fm_branches as branches
+from bayesrx._kernels import fm_lattice as lattice
 from bayesrx._kernels import fm_pass as kernel
 from bayesrx._kernels.elementary import TURN
 from bayesrx._receivers.fm.method import Link, step_density
@@ -20,7 +20,7 @@ _STRAY = 1e-3  # among impulses, the chance of one that leaves the envelope as i
 class Tuning:
     age: int  # it works on the frame that came this many frames ago
     snr_db: tuple[float, float]  # and only while the carrier is this far over the noise
-    order: int  # of the message's model; a multiple of 8
+    order: int  # of the message's model; 8, 24 or 32, for which the kernel is compiled
     branches: int  # the most that are kept
     closeness: float  # branches merge within this squared distance, in standard deviations
     unlikely: float  # and are dropped below this share of the best one's weight
@@ -58,10 +58,10 @@ class Pass(Stateful):
         noise = np.cos(TURN * np.outer(lags, link.cycles)) * step_density(link.cycles)
         generic = tuning.generic * link.full_power * np.sinc(2 * link.band * lags)
         self._priors = np.array([generic, tuning.humility * 2 * link.spacing * noise.sum(axis=1)])
-        self._scratch = branches.new_scratch(tuning.order, tuning.branches, link.hop + self._ahead)
+        self._scratch = lattice.new_scratch(tuning.order, tuning.branches, link.hop + self._ahead)
         self._work = np.empty((3, 3 * link.hop))
 
-        self._filter = branches.new_filter(tuning.order, tuning.branches)
+        self._filter = lattice.new_filter(tuning.order, tuning.branches)
         self.cov, self.heads, self.rings = self._filter
         self.steps = 0  # frames in a row that it has filtered
 

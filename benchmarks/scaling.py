@@ -1,0 +1,63 @@
+"""Whether time a sample and memory stay flat at ten times the stream's length or its blocks'."""
+
+import tracemalloc
+
+import numpy as np
+
+import bayesrx
+from timing import interleave, show, timed, use_one_core
+
+# Each simulator's settings, its samples in a block, and the output that is checked.
+CASES = {
+    "pll": ({"kind": "pll"}, 65_536, "phase_var"),
+    "fm": ({"kind": "fm", "cnr_db": 4}, 9_600, "audio_var"),
+    "fsk": ({"kind": "fsk"}, 9_600, "llr"),
+    "csk": ({"kind": "csk"}, 2_000, "state_var"),
+    "kalman": ({"kind": "kalman"}, 20_000, "state_var"),
+}
+BLOCKS = 10
+
+
+def feed(source, samples, block, name):
+    """The mean size of an output."""
+    rx, total, rows = bayesrx.create(source.receiver, source.sample_rate), 0.0, 0
+    for start in range(0, len(samples), block):
+        out = rx.process(samples[start : start + block])[name][::16]
+        total, rows = total + np.abs(out).sum(), rows + len(out)
+    return total / rows
+
+
+def peak_bytes(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def measure(title, settings, block, name):
+    source = bayesrx.simulate.create(settings)
+    samples, short = source.read(10 * BLOCKS * block)[0], BLOCKS * block
+    runs = {
+        "short": lambda: feed(source, samples[:short], block, name),
+        "long": lambda: feed(source, samples, block, name),
+        "long, in large blocks": lambda: feed(source, samples, 10 * block, name),
+    }
+    usual = runs["long"]()
+
+    def check(found):
+        assert 0.5 < found / usual < 2, (found, usual)
+
+    steps = dict.fromkeys(runs, len(samples)) | {"short": short}
+    seconds = interleave(title, {n: timed(run, check, steps[n]) for n, run in runs.items()}, 5)
+    brief, long, large = map(peak_bytes, runs.values())
+    show("time a sample at ten times the length", seconds["long"] / seconds["short"], most=1.2)
+    show("and at ten times the block", seconds["long, in large blocks"] / seconds["long"], most=1.2)
+    show("peak memory at ten times the length", [long / brief], most=1.2)
+    show("peak memory for each sample of ten times the block", [large / long / 10], most=1.2)
+
+
+if __name__ == "__main__":
+    use_one_core()
+    for title, case in CASES.items():
+        measure(title, *case)
