@@ -52,6 +52,7 @@ class Core(Stateful, ABC, Generic[C]):
     width = 1  # numbers in a sample
     takes_times = False
     keeps_time = True  # if not, rows count what was found, at `ratio` or near it
+    prompt = False  # whether every sample gives one row of each output, with no delay
     may_fail = False  # in mid-block, because it calls a user's function
     # Configs that between them reach every kernel, when each is run and then retuned to the first.
     rehearsals: ClassVar[tuple[dict[str, Any], ...]] = ({},)

@@ -1,12 +1,19 @@
 """Checking the samples and times that a receiver is given."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesrx._arrays import LARGEST_SAMPLE, Array, Floats
 from bayesrx._config import ConfigError
 
-_NATIVE = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+# The types that a core takes, for each kind of signal.
+NATIVE: dict[str | None, tuple[np.dtype[Any], ...]] = {
+    "real": (np.dtype(np.float64), np.dtype(np.float32)),
+    "complex": (np.dtype(np.complex128), np.dtype(np.complex64)),
+    None: (),
+}
 
 
 def present(block: Array) -> Array:
@@ -27,7 +34,7 @@ def as_samples(samples: ArrayLike, width: int, takes_complex: bool) -> Array:
         rule = f"their shape must be (n, {width})" if row else "their shape must be (n,)"
         rule += ", with I and Q joined as complex numbers" * takes_complex
         raise ValueError(f"`samples` has shape {block.shape}; {rule}")
-    if block.dtype in _NATIVE:
+    if block.dtype in NATIVE["real"] or block.dtype in NATIVE["complex"]:
         return block
     if block.dtype.kind not in "iufc":
         raise ValueError(f"`samples` has dtype {block.dtype}; they must be numbers")
@@ -42,8 +49,10 @@ def as_times(times: ArrayLike, count: int) -> Floats:
     if given.shape != (count,) or given.dtype.kind not in "iuf":
         raise ConfigError("times", times, f"they must be {count} numbers, in seconds")
     seconds = given.astype(float)
+    ordered = count < 2 or (seconds[:-1] <= seconds[1:]).all()
+    if not count or (ordered and seconds[0] >= -LARGEST_SAMPLE and seconds[-1] <= LARGEST_SAMPLE):
+        return seconds
     if len(bad := np.flatnonzero(~present(seconds))):
         raise ConfigError("times", seconds[bad[0]].item(), "each must be finite, and within ±1e20")
-    if len(back := np.flatnonzero(np.diff(seconds) < 0)):
-        raise ConfigError("times", seconds[back[0] :][:2].tolist(), "they must not go back")
-    return seconds
+    back = np.flatnonzero(np.diff(seconds) < 0)[0]
+    raise ConfigError("times", seconds[back:][:2].tolist(), "they must not go back")

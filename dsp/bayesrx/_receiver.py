@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
 from bayesrx._demand import BLOCK, Demand
 from bayesrx._filters.base import Filter
-from bayesrx._input import as_samples, as_times, present
+from bayesrx._input import NATIVE, as_samples, as_times, present
 from bayesrx._registry import KINDS, parse
 from bayesrx._state import check_range
 
@@ -99,6 +99,10 @@ class Receiver:
 
         `times` are the samples' own, in seconds, if they are not evenly spaced.
         """
+        if times is None and self._is_ready(samples):
+            rows = self._core.process(samples)
+            self._next_index += len(samples)
+            return self._counted(rows)
         self._require_open()
         block = self._check(samples)
         if times is not None:
@@ -223,6 +227,17 @@ class Receiver:
             if not (rows == made[name] <= due[name] if timely else rows <= 2 * taken):
                 raise ValueError(f"its count of `{name}` rows does not match its samples")
 
+    def _is_ready(self, samples: object) -> TypeGuard[Array]:
+        """Whether the core can take them as they are. For a few, the checks would be most work."""
+        return (
+            type(samples) is np.ndarray
+            and samples.dtype in NATIVE[self._signal]
+            and samples.ndim == self._core.width == 1
+            and 0 < len(samples) <= BLOCK
+            and samples.flags.carray
+            and not (self._flushed or self._held or self._core.may_fail)
+        )
+
     def _require_open(self) -> None:
         if self._flushed:
             raise ValueError("the stream was flushed; reset the receiver to take more samples")
@@ -276,7 +291,9 @@ class Receiver:
     def _give(self, parts: list[Rows]) -> Rows:
         if self._held:
             parts, self._held = self._held + parts, []
-        rows = join(parts) if parts else self._core.no_rows()
+        return self._counted(join(parts) if parts else self._core.no_rows())
+
+    def _counted(self, rows: Rows) -> Rows:
         for name, values in rows.items():
             self._next_rows[name] += len(values)
         return rows

@@ -10,6 +10,8 @@ from pydantic_core import from_json
 from bayesrx_protocol.errors import ProtocolError, bad_field
 from bayesrx_protocol.formats import Array, SampleFormat, sample_format
 
+Sample = float | complex | list[float]
+
 _ANYWHERE = {"type", "tag", "index"}
 _FIELDS = {
     "samples": _ANYWHERE | {"y", "samples", "t"},
@@ -17,6 +19,7 @@ _FIELDS = {
     "flush": _ANYWHERE,
     "format": _ANYWHERE | {"format"},
 }
+_OBSERVATION = _FIELDS["samples"] - {"samples"}
 _NUMBERS = (float, int)  # compared by type, so that true and false are not among them
 _NOT_MARKS = bytes(set(range(256)) - set(b'[]{}"'))
 _STEPS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
@@ -87,6 +90,26 @@ def parse_message(document: dict[str, Any], is_complex: bool, width: int = 1) ->
     return message
 
 
+def parse_observation(
+    document: dict[str, Any], is_complex: bool, width: int, index: int, takes_times: bool
+) -> Sample | None:
+    """The sample of a faultless message that holds only sample `index`, and no time that counts."""
+    if len(document) > 1:
+        claimed = document.get("index", index)
+        if not (
+            document.keys() <= _OBSERVATION
+            and document.get("type", "samples") == "samples"
+            and type(claimed) is int
+            and claimed == index
+            and ("t" not in document or (type(document["t"]) in _NUMBERS and not takes_times))
+        ):
+            return None
+    try:
+        return _sample(document["y"], is_complex, width)
+    except (KeyError, TypeError):
+        return None
+
+
 def _samples(document: dict[str, Any], is_complex: bool, width: int) -> Array:
     single = "y" in document
     if single == ("samples" in document):
@@ -98,14 +121,7 @@ def _samples(document: dict[str, Any], is_complex: bool, width: int) -> Array:
     samples = np.empty(shape, np.complex128 if is_complex else np.float64)
     for n, value in enumerate(values):
         try:
-            if value is None or (type(value) is not list and not is_complex and width == 1):
-                samples[n] = _number(value)
-            elif type(value) is not list or len(value) != width + is_complex:
-                raise TypeError
-            elif is_complex:
-                samples[n] = complex(_number(value[0]), _number(value[1]))
-            else:
-                samples[n] = [_number(each) for each in value] if width > 1 else _number(value[0])
+            samples[n] = _sample(value, is_complex, width)
         except TypeError:
             form = (
                 "real, so it must be a number"
@@ -116,6 +132,18 @@ def _samples(document: dict[str, Any], is_complex: bool, width: int) -> Array:
             rule = f"the session's samples are {form} or null"
             raise bad_field("y" if single else f"samples[{n}]", value, rule) from None
     return samples
+
+
+def _sample(value: Any, is_complex: bool, width: int) -> Sample:
+    if type(value) is not list:
+        if value is not None and (is_complex or width > 1):
+            raise TypeError
+        return [math.nan] * width if width > 1 else _number(value)
+    if len(value) != width + is_complex:
+        raise TypeError
+    if is_complex:
+        return complex(_number(value[0]), _number(value[1]))
+    return [_number(each) for each in value] if width > 1 else _number(value[0])
 
 
 def _times(given: Any, count: int) -> Array:

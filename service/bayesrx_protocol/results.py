@@ -27,8 +27,7 @@ class Result:
 
     def text(self) -> str:
         if all(len(rows) <= _PIECE for rows in self.outputs.values()):
-            lists = {name: _listed(rows) for name, rows in self.outputs.items()}
-            return as_json({**self.header, "outputs": lists})
+            return short_text(self.header, self.outputs).decode()
         members = [f"{as_json(name)}:[{_pieces(rows)}]" for name, rows in self.outputs.items()]
         return f'{as_json(self.header)[:-1]},"outputs":{{{",".join(members)}}}}}'
 
@@ -42,6 +41,23 @@ class Result:
         header = as_json({**self.header, "outputs": layout}).encode()
         header += b" " * (-(_LENGTH.size + len(header)) % 8)
         return b"".join([_LENGTH.pack(len(header)), header, *parts])
+
+
+def short_text(header: dict[str, Any], outputs: dict[str, Array]) -> bytes:
+    """A result as text, in UTF-8, written in one piece."""
+    lists = {}
+    for name, rows in outputs.items():
+        lists[name] = _listed(rows)
+    return to_json({**header, "outputs": lists}, inf_nan_mode="null")
+
+
+def row_texts(headers: list[dict[str, Any]], outputs: dict[str, Array]) -> list[bytes]:
+    """The text of a result for each header, which has the next row of every output."""
+    columns = [_listed(rows[:, None]) for rows in outputs.values()]
+    return [
+        to_json({**header, "outputs": dict(zip(outputs, row, strict=True))}, inf_nan_mode="null")
+        for header, row in zip(headers, zip(*columns, strict=True), strict=True)
+    ]
 
 
 def as_json(document: object) -> str:

@@ -13,13 +13,15 @@ class Latencies:
         self._recent, self._count = array("q"), 0
         self._longest = earlier.get("max", 0)
 
-    def add(self, microseconds: int) -> None:
-        if self._count < _WINDOW:
-            self._recent.append(microseconds)
-        else:
-            self._recent[self._count % _WINDOW] = microseconds
-        self._count += 1
-        self._longest = max(self._longest, microseconds)
+    def add(self, microseconds: int, messages: int) -> None:
+        for count in range(self._count, self._count + messages):
+            if count < _WINDOW:
+                self._recent.append(microseconds)
+            else:
+                self._recent[count % _WINDOW] = microseconds
+        self._count += messages
+        if microseconds > self._longest:
+            self._longest = microseconds
 
     def summary(self) -> dict[str, int]:
         """Percentiles of the recent messages, and the longest ever."""

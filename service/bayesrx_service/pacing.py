@@ -33,6 +33,7 @@ class Cost:
 
     def __init__(self) -> None:
         self._each = math.inf
+        self.light_units = 0  # the most that may be done on the event loop
 
     async def spend(self, units: int | None, work: Callable[[], T]) -> T:
         """Do the work at once if it is light, and otherwise in a thread."""
@@ -40,19 +41,20 @@ class Cost:
         def timed(clock: Callable[[], float]) -> T:
             began, result = clock(), work()
             if units is not None:
-                self._record(units, clock() - began)
+                self.record(units, clock() - began)
             return result
 
-        if units is not None and self._each * max(units, 1) < INLINE_SECONDS:
+        if units is not None and max(units, 1) <= self.light_units:
             return timed(perf_counter)
         return await in_thread(timed, thread_clock)
 
-    def _record(self, units: int, seconds: float) -> None:
+    def record(self, units: int, seconds: float) -> None:
         each = seconds / max(units, 1)
         if self._each == math.inf:
             self._each = each
         elif units:  # one interruption must not count for long, nor one lucky message
             self._each += (min(each, 8 * self._each) - self._each) / 4
+        self.light_units = int(INLINE_SECONDS / (self._each + 1e-12))
 
 
 class Turn:

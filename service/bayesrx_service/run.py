@@ -4,7 +4,7 @@ import asyncio
 import math
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -17,7 +17,7 @@ from bayesrx._receiver import demand
 from bayesrx_protocol.errors import ProtocolError, bad_field
 from bayesrx_protocol.formats import FORMATS, Array, SampleFormat
 from bayesrx_protocol.messages import Message
-from bayesrx_protocol.results import Result
+from bayesrx_protocol.results import Result, row_texts, short_text
 from bayesrx_service.limits import SampleCost
 from bayesrx_service.pacing import Cost, in_thread
 from bayesrx_service.record import Checkpoint, Counters, Retune
@@ -42,6 +42,23 @@ class Capture:
     snapshot: bytes
     flushed: bool
     check: dict[str, Any] | None
+
+
+@dataclass(slots=True)
+class Observed:
+    """Observations that came one to a message, and their results."""
+
+    samples: Array
+    headers: list[dict[str, Any]]
+    outputs: Rows
+    replies: list[bytes]
+
+    def each(self) -> Iterator[tuple[Result, Array]]:
+        for n, header in enumerate(self.headers):
+            own = slice(n, n + 1) if len(self.headers) > 1 else slice(None)
+            # Copies, so that a watcher's queue holds no more than it counts.
+            outputs = {name: rows[own].copy() for name, rows in self.outputs.items()}
+            yield Result(header, outputs), self.samples[own]
 
 
 class Run:
@@ -147,6 +164,42 @@ class Run:
             self.counters.samples += taken
         return message, result, reply
 
+    def room(self) -> int:
+        """How many observations `observe` may take now, if any."""
+        receiver = self._receiver
+        if not (self._smooth and receiver.signal) or receiver.flushed or self.lock.locked():
+            return 0
+        light = self._costs[False].light_units
+        return light if receiver._core.prompt else min(light, 1)
+
+    def observe(
+        self, samples: list[Any], tags: list[Any], arrived: float, durable_index: int
+    ) -> Observed:
+        """Answer messages of one observation each, at once and with one call of the receiver."""
+        started, receiver, count = perf_counter(), self._receiver, len(samples)
+        index, first = self.next_index, receiver.next_rows
+        try:
+            block = np.array(samples, complex if self.format.is_complex else float)
+            outputs = receiver.process(block)
+            latency = _latency(arrived, started)
+            if count == 1:
+                headers = [_header(index, 1, durable_index, first, latency, tags[0])]
+                replies = [short_text(headers[0], outputs)]
+            else:
+                headers = [
+                    _header(n, 1, durable_index, dict.fromkeys(first, n), latency, tag)
+                    for n, tag in enumerate(tags, index)
+                ]
+                replies = row_texts(headers, outputs)
+        except BaseException:
+            self.broken = True
+            raise
+        self._costs[False].record(count, perf_counter() - started)
+        self.next_index += count
+        self.counters.messages += count
+        self.counters.samples += count
+        return Observed(block, headers, outputs, replies)
+
     def _apply(
         self, message: Message, arrived: float, started: float, durable_index: int
     ) -> Result:
@@ -173,22 +226,8 @@ class Run:
             outputs = self._flush()
         else:
             outputs = {name: np.empty(0, dtype) for name, dtype in receiver.output_dtypes.items()}
-        done = perf_counter()
-        header = {
-            "type": "result",
-            "index": index,
-            "count": receiver.next_index - index,
-            "durable_index": durable_index,
-            "first": first,
-            "latency_us": {
-                "queue": int((started - arrived) * 1e6),
-                "compute": int((done - started) * 1e6),
-                "total": int((done - arrived) * 1e6) + 1,
-            },
-        }
-        if message.tag is not None:
-            header["tag"] = message.tag
-        return Result(header, outputs)
+        latency, count = _latency(arrived, started), receiver.next_index - index
+        return Result(_header(index, count, durable_index, first, latency, message.tag), outputs)
 
     def _advance(self, count: int, feed: Callable[[int, int], Rows]) -> Rows:
         """Feed a message's samples, stopping for each retune that falls among them."""
@@ -233,3 +272,33 @@ class Run:
             return twin.config.model_dump(), twin.snapshot()
 
         return await in_thread(work)
+
+
+def _latency(arrived: float, started: float) -> dict[str, int]:
+    done = perf_counter()
+    return {
+        "queue": int((started - arrived) * 1e6),
+        "compute": int((done - started) * 1e6),
+        "total": int((done - arrived) * 1e6) + 1,
+    }
+
+
+def _header(
+    index: int,
+    count: int,
+    durable_index: int,
+    first: dict[str, int],
+    latency: dict[str, int],
+    tag: Any,
+) -> dict[str, Any]:
+    header = {
+        "type": "result",
+        "index": index,
+        "count": count,
+        "durable_index": durable_index,
+        "first": first,
+        "latency_us": latency,
+    }
+    if tag is not None:
+        header["tag"] = tag
+    return header

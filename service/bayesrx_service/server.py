@@ -10,6 +10,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from bayesrx_service.settings import Limits
+from bayesrx_service.shortcut import ShortcutProtocol
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -49,7 +50,7 @@ def run(app: FastAPI, listener: socket.socket, limits: Limits) -> None:
     gc.set_threshold(700)  # Python's own, which the command raises while it loads
     config = uvicorn.Config(
         app,
-        ws="websockets-sansio",
+        ws=ShortcutProtocol,
         ws_max_size=limits.max_message_bytes,
         ws_per_message_deflate=False,  # noise does not compress
         ws_ping_timeout=None,  # a pong waits behind the samples, however long they take

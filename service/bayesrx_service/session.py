@@ -3,27 +3,25 @@
 import asyncio
 import base64
 import random
-from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic, perf_counter
 from typing import Any, Protocol
 
 from bayesrx_protocol.errors import ProtocolError
-from bayesrx_protocol.formats import Buffer
-from bayesrx_protocol.messages import Message, parse_message, parse_object
+from bayesrx_protocol.formats import Array
+from bayesrx_protocol.messages import Message
 from bayesrx_protocol.results import Result
+from bayesrx_service.admission import Admitted, admit_bytes, admit_observations, admit_text
 from bayesrx_service.connection import Connection, Resume, taken_over
 from bayesrx_service.keeper import Keeper
 from bayesrx_service.limits import over_limit
 from bayesrx_service.logs import log
 from bayesrx_service.node import Node
-from bayesrx_service.pacing import in_thread
 from bayesrx_service.run import Rows, Run
 from bayesrx_service.stores.store import StoreDown
 from bayesrx_service.viewer import Viewer
 from bayesrx_service.watcher import Watcher
 
-_LONG_TEXT = 8_192  # characters that take about as long to parse as inline work may
 _CHECKPOINT_BYTES = 32 << 20  # of input, so that a fast client need not keep a second's worth
 
 
@@ -52,7 +50,7 @@ class Session:
         self._tending: asyncio.Task[None] | None = None
         self._again = False
         self._bytes = 0  # taken since the last checkpoint
-        self._metrics.sessions.inc()
+        self._metrics.sessions += 1
 
     @property
     def is_idle(self) -> bool:
@@ -156,8 +154,11 @@ class Session:
         async def step() -> None:
             if not answered:
                 run = await keeper.take(None)
-                take = self._take_text if is_text else self._take_bytes
-                answered.append((run, await take(run, body, None, arrived)))
+                if is_text:
+                    admitted = await admit_text(body, b"", run, self._limits)
+                else:
+                    admitted = admit_bytes(body, False, run, self._limits)
+                answered.append((run, await self._answer(run, admitted, False, arrived, len(body))))
             elif keeper.run is not answered[0][0]:
                 raise taken_over()
             with suppress(StoreDown):  # `durable_index` shows it
@@ -171,70 +172,47 @@ class Session:
         run = self.keeper.run
         if run is None or writer.ended.done():
             raise writer.ended.result()
-        if isinstance(message, str):
-            return await self._take_text(run, message, writer, perf_counter())
-        return await self._take_bytes(run, message, writer, perf_counter())
-
-    async def _take_text(
-        self, run: Run, text: str | bytes, writer: Connection | None, arrived: float
-    ) -> str | bytes:
-        limits, format = self._limits, run.format
-
-        def parse() -> Message:
-            document = parse_object(text, "message", limits.max_json_depth)
-            return parse_message(document, format.is_complex, format.width)
-
-        message = await in_thread(parse) if len(text) > _LONG_TEXT else parse()
-        if writer and writer.leftover and (message.samples is not None or message.format):
-            rule = f"the last binary message ended {len(writer.leftover)} bytes into a sample"
-            raise ProtocolError("partial_sample", f"{rule}; send the rest of it first", "samples")
-        if message.gap > limits.max_gap:
-            said = f"`count` is {message.gap:,}, so send the gap in parts"
-            raise over_limit(limits, "max_gap", said, "count")
-        count = message.gap if message.samples is None else len(message.samples)
-        run.sample_cost.check(limits, count, False, "count" if message.gap else "samples")
-        if count and message.times is not None and run.takes_times:
-            count = run.effort(message.times, count)
-            run.sample_cost.check_work(limits, count, "samples at these times are", "t")
-        units = None if message.flush else count
-        reply = await self._answer(run, lambda: message, units, False, arrived, len(text))
-        if writer and message.gap:  # the rest of a cut-off sample was lost in it
-            writer.leftover = b""
+        arrived, binary = perf_counter(), isinstance(message, bytes)
+        if isinstance(message, bytes):
+            admitted = admit_bytes(writer.leftover + message, True, run, self._limits)
+        else:
+            admitted = await admit_text(message, writer.leftover, run, self._limits)
+        reply = await self._answer(run, admitted, binary, arrived, len(message))
+        writer.leftover = admitted.leftover
         return reply
 
-    async def _take_bytes(
-        self, run: Run, data: bytes, writer: Connection | None, arrived: float
-    ) -> str | bytes:
-        """Samples in the session's format. The writer's reply is binary, and a posted one text."""
-        format, binary = run.format, writer is not None
-        data = writer.leftover + data if writer else data
-        count, extra = divmod(len(data), format.size)
-        if extra and not writer:
-            rule = f"it must hold whole {format.name} samples of {format.size} bytes"
-            raise ProtocolError("partial_sample", f"`body` has {len(data)} bytes; {rule}", "body")
-        run.sample_cost.check(self._limits, count, binary, "samples")
-        whole: Buffer = memoryview(data)[: len(data) - extra]
-        reply = await self._answer(
-            run, lambda: Message(format.decode(whole)), count, binary, arrived, len(whole)
-        )
-        if writer:
-            writer.leftover = data[len(whole) :]
-        return reply
+    def take_observations(self, writer: Connection, messages: list[bytes]) -> list[bytes]:
+        """Answer at once the leading messages that are one observation each, as `take` would.
+
+        It leaves to `take` whatever must wait, or is to be refused.
+        """
+        arrived, keeper, run = perf_counter(), self.keeper, self.keeper.run
+        if run is None or writer.leftover or writer.ended.done():
+            return []
+        samples, tags = admit_observations(messages[: run.room()], run, self._limits)
+        if not samples:
+            return []
+        try:
+            observed = run.observe(samples, tags, arrived, keeper.ledger.durable_index)
+        except Exception as error:
+            self._failed(run, error)  # which puts the writer out
+            return []
+        self._metrics.samples += len(samples)
+        self._note_latency(observed.headers[0], len(samples))
+        if self.watchers:
+            for result, sample in observed.each():
+                self._offer(result, sample)
+        self._note_change(sum(map(len, messages[: len(samples)])))
+        return observed.replies
 
     async def _answer(
-        self,
-        run: Run,
-        read: Callable[[], Message],
-        count: int | None,
-        binary: bool,
-        arrived: float,
-        size: int,
+        self, run: Run, admitted: Admitted, binary: bool, arrived: float, size: int
     ) -> str | bytes:
         async with run.lock:
             durable_index = self.keeper.ledger.durable_index
             try:
                 message, result, reply = await run.answer(
-                    read, count, binary, arrived, durable_index
+                    admitted.read, admitted.units, binary, arrived, durable_index
                 )
             except ProtocolError:
                 raise
@@ -255,21 +233,27 @@ class Session:
         return refusal
 
     def _record(self, message: Message, result: Result) -> None:
-        count, latency = result.header["count"], result.header["latency_us"]["total"]
         if message.gap:
-            self._metrics.gaps.inc()
-            self._metrics.gap_samples.inc(count)
+            self._metrics.gaps += 1
+            self._metrics.gap_samples += result.header["count"]
         else:
-            self._metrics.samples.inc(count)
-        self.keeper.latencies.add(latency)
-        self._metrics.latency.observe(latency * 1e-6)
+            self._metrics.samples += result.header["count"]
+        self._note_latency(result.header, 1)
         if self.watchers:
-            truth = self.simulation.truth_of(result) if self.simulation else None
-            for watcher in self.watchers.values():
-                if isinstance(watcher, Viewer):
-                    watcher.offer(result, message.samples, truth)
-                else:
-                    watcher.offer(result)
+            self._offer(result, message.samples)
+
+    def _note_latency(self, header: dict[str, Any], messages: int) -> None:
+        microseconds = header["latency_us"]["total"]
+        self.keeper.latencies.add(microseconds, messages)
+        self._metrics.observe(microseconds * 1e-6, messages)
+
+    def _offer(self, result: Result, samples: Array | None) -> None:
+        truth = self.simulation.truth_of(result) if self.simulation else None
+        for watcher in self.watchers.values():
+            if isinstance(watcher, Viewer):
+                watcher.offer(result, samples, truth)
+            else:
+                watcher.offer(result)
 
     def _note_change(self, size: int) -> None:
         self.keeper.unsaved = True
@@ -340,7 +324,7 @@ class Session:
         """Leave memory."""
         if not self.closed:
             self.closed = True
-            self._metrics.sessions.dec()
+            self._metrics.sessions -= 1
             self.keeper.abandon(reason)
             for watcher in self.watchers:
                 watcher.end(reason)

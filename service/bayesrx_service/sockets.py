@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Coroutine
 from contextlib import suppress
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +18,7 @@ from bayesrx_service.logs import log
 from bayesrx_service.pacing import Turn, in_thread, thread_clock
 from bayesrx_service.session import Session
 from bayesrx_service.sessions import Sessions
+from bayesrx_service.shortcut import Shortcut
 from bayesrx_service.viewer import Viewer
 from bayesrx_service.watcher import Watcher
 
@@ -60,9 +62,17 @@ def socket_routes(sessions: Sessions) -> APIRouter:
         socket: WebSocket, session: Session, writer: Connection, hello: dict[str, Any]
     ) -> None:
         """A message is read only once the last reply has gone, which slows a writer that lags."""
-        turn = Turn()
+        turn, shortcut = Turn(), Shortcut.of(socket.scope)
+        at_once = partial(session.take_observations, writer)
         await _send(socket, as_json(hello))
-        while (event := await socket.receive())["type"] == "websocket.receive":
+        while True:
+            shortcut.answer = at_once
+            try:
+                event = await socket.receive()
+            finally:
+                shortcut.answer = None
+            if event["type"] != "websocket.receive":
+                return
             arrived, text = perf_counter(), event.get("text")
             try:
                 reply = await session.take(event["bytes"] if text is None else text, writer)

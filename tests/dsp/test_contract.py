@@ -51,6 +51,15 @@ def assert_whole(rx, rows, count):
         assert not name.endswith("_var") or (rows[name] >= 0).all(), name
 
 
+@every_case
+def test_a_core_that_says_it_is_prompt_gives_a_row_for_each_sample(case):
+    """The service relies on this to share one call's rows out among several messages."""
+    samples, rx = clean_signal(case)[0], start(case)
+    for n in range(40):
+        rx.process(samples[n : n + 1])
+        assert not rx._core.prompt or set(rx.next_rows.values()) == {n + 1}
+
+
 def test_every_kind_has_a_case():
     assert OUTPUTS.keys() == {c.config["kind"] for c in CASES.values()}
 

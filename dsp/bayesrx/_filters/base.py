@@ -59,6 +59,7 @@ class Filter(Core[C]):
         "outlier": Output("<f8", "The chance that the observation is an outlier", optional=True),
     }
     takes_complex = False
+    prompt = True
 
     def __init__(self, config: C, stream: Stream) -> None:
         super().__init__(config, stream)
@@ -103,8 +104,8 @@ class Filter(Core[C]):
     def steps_to(self, times: Floats) -> Floats:
         """Move the clock through these times, and give the seconds before each."""
         usual = 1 / self.stream.sample_rate
-        reached = np.maximum.accumulate(np.r_[self.now, times])
-        steps = np.diff(reached)
+        reached = np.maximum.accumulate(np.concatenate(([self.now], times)))
+        steps = reached[1:] - reached[:-1]
         steps[0] = steps[0] if steps[0] <= 2 * LARGEST_SAMPLE else usual
         self.clock[:] = times[-1], reached[-1], 0
         return steps

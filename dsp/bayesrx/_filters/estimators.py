@@ -39,6 +39,7 @@ class _Estimator(Core[E]):
         "state_var": Output("<f8", "The variance of each", (None,)),
     }
     takes_complex = False
+    prompt = True
     taken: int
 
     @classmethod

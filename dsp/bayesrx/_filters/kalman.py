@@ -36,6 +36,7 @@ class Kalman(LinearFilter[KalmanConfig]):
     def __init__(self, config: KalmanConfig, stream: Stream) -> None:
         super().__init__(config, stream)
         self._lag = self._needed_lag(config, stream)
+        self.prompt = not self._lag
         self.links = np.zeros((self._lag, *self._no_links.shape[1:]))  # the newest last
         self.held = 0  # states that are not yet given
 

@@ -138,6 +138,7 @@ class Pll(Core[PllConfig]):
         if not front and (asked.dc_notch_hz or asked.swap_iq):
             self.corrections = Corrections(stream, asked.dc_notch_hz, asked.swap_iq)
         self._ratio = self.channel.ratio if self.channel else Fraction(1)
+        self.prompt = self.channel is None
         self.row = rows_before(stream.start, self._ratio)
 
         self._tables = design.harmonic_tables(_HARMONICS[config.modulation])
