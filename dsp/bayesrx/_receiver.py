@@ -1,7 +1,7 @@
 """The contract that every kind keeps: input checks, row counts, flushing, retuning, snapshots."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, TypeGuard
@@ -13,14 +13,12 @@ from bayesrx import _snapshot
 from bayesrx._arrays import Array, Floats, Rows, join
 from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
-from bayesrx._demand import BLOCK, Demand
-from bayesrx._filters.base import Filter
+from bayesrx._demand import BLOCK
 from bayesrx._input import NATIVE, as_samples, as_times, present
 from bayesrx._registry import KINDS, parse
 from bayesrx._state import check_range
 
 _HELD = "held:"
-_FUNCTION = "(a Python function)"
 
 
 class Receiver:
@@ -179,7 +177,7 @@ class Receiver:
     def snapshot(self) -> bytes:
         """The whole state, as bytes that `restore` takes."""
         description = _snapshot.Description(
-            config=_storable(self.config.model_dump()),
+            config=_snapshot.storable(self.config.model_dump()),
             sample_rate=self.sample_rate,
             outputs=list(self._next_rows),
             signal=self._signal,
@@ -329,96 +327,3 @@ class Receiver:
             due = rows_before(self._next_index, self._core.ratio(name))
             rows[name] = rows[name][: due - given - sum(len(part[name]) for part in waiting)]
         return rows
-
-
-def create(
-    config: Mapping[str, Any] | ReceiverConfig,
-    sample_rate: float = 1.0,
-    outputs: Iterable[str] | None = None,
-) -> Receiver:
-    """Make a receiver from a config such as `{"kind": "pll", "order": 1}`.
-
-    At the default `sample_rate`, hertz are cycles per sample. `outputs` picks what is computed.
-    """
-    return Receiver(*_checked(config, sample_rate, outputs))
-
-
-def demand(
-    config: Mapping[str, Any] | ReceiverConfig,
-    sample_rate: float = 1.0,
-    outputs: Iterable[str] | None = None,
-) -> Demand:
-    """What `create` would cost with these arguments, or its ConfigError. Nothing is built."""
-    config, stream = _checked(config, sample_rate, outputs)
-    return KINDS[config.kind].demand(config, stream)
-
-
-def _checked(
-    config: Mapping[str, Any] | ReceiverConfig, sample_rate: float, outputs: Iterable[str] | None
-) -> tuple[ReceiverConfig, Stream]:
-    config = parse(config)
-    core = KINDS[config.kind]
-    plain = isinstance(sample_rate, numbers.Real) and not isinstance(sample_rate, bool)
-    if not (plain and 1e-9 <= sample_rate <= 1e12):
-        raise ConfigError("sample_rate", sample_rate, "it must be a number from 1e-9 to 1e12")
-    if outputs is None:
-        outputs = [name for name, output in core.outputs.items() if not output.optional]
-    names = list(outputs) if isinstance(outputs, Iterable) else []
-    if not names or not all(isinstance(name, str) and name in core.outputs for name in names):
-        raise ConfigError("outputs", outputs, f"it must list some of {', '.join(core.outputs)}")
-    stream = Stream(float(sample_rate), tuple(dict.fromkeys(names)), real=not core.takes_complex)
-    return config, stream
-
-
-def _storable(settings: Any) -> Any:
-    if isinstance(settings, dict):
-        return {name: _storable(value) for name, value in settings.items()}
-    return _FUNCTION if callable(settings) else settings
-
-
-def _with_functions(config: dict[str, Any], model: Mapping[str, Any] | None) -> dict[str, Any]:
-    stored = config["model"] if isinstance(config.get("model"), dict) else {}
-    names = [name for name, value in stored.items() if value == _FUNCTION]
-    if not names:
-        return config
-    given = dict(model or {})
-    if lacking := [name for name in names if name not in given]:
-        rule = "a snapshot holds no code, so give the model again: restore(blob, model=model)"
-        raise ConfigError(f"model.{lacking[0]}", ..., rule)
-    return config | {"model": stored | {name: given[name] for name in names}}
-
-
-def restore(blob: bytes, *, model: Mapping[str, Any] | None = None) -> Receiver:
-    """Make a receiver that carries on exactly where `Receiver.snapshot` was called.
-
-    If its model has Python functions, they are taken from `model`.
-    """
-    try:
-        if not isinstance(blob, bytes | bytearray | memoryview):
-            raise ValueError(f"it must be bytes, not {type(blob).__name__}")
-        description, arrays = _snapshot.unpack(bytes(blob))
-        config = _with_functions(description.config, model)
-        receiver = create(config, description.sample_rate, description.outputs)
-        receiver._load(description, arrays)
-    except ValueError as error:
-        raise ValueError(f"`snapshot` cannot be restored: {error}") from None
-    return receiver
-
-
-def warm_up(kinds: Iterable[str] | None = None) -> None:
-    """Compile the kernels of these kinds, or of all, or load them from the disk cache."""
-    names = list(KINDS if kinds is None else kinds)
-    if not all(isinstance(name, str) and name in KINDS for name in names):
-        raise ConfigError("kinds", kinds, f"it must list some of {', '.join(KINDS)}")
-    tone = np.r_[np.zeros(600), np.exp(0.1j * np.arange(8_000))]
-    for kind in names:
-        core = KINDS[kind]
-        signals = [tone.real, tone] if core.takes_complex else [tone.real]
-        signals += [s.astype(np.complex64 if s is tone else np.float32) for s in signals]
-        for settings in core.rehearsals:
-            for signal in signals:
-                receiver = create({"kind": kind, **settings}, 48_000, core.outputs)
-                on_model = isinstance(receiver._core, Filter)
-                receiver.process(np.ones((9, receiver.width)) if on_model else signal)
-                receiver.retune(core.rehearsals[0])
-                receiver.flush()

@@ -6,6 +6,7 @@ All numbers are little-endian. Nothing in it is executed or unpickled.
 import math
 import struct
 import zlib
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -13,11 +14,13 @@ from pydantic import BaseModel, Field, JsonValue, NonNegativeInt
 from pydantic_core import to_json
 
 from bayesrx._arrays import Array
+from bayesrx._config import ConfigError
 
 VERSION = 1
 _MAGIC = b"BAYESRX\0"
 _PREFIX = struct.Struct("<8sII")
 _CHECKSUM = struct.Struct("<I")
+_FUNCTION = "(a Python function)"
 
 
 class Description(BaseModel):
@@ -82,3 +85,21 @@ def unpack(blob: bytes) -> tuple[Description, dict[str, Array]]:
     if offset != len(body):
         raise ValueError("its length is not what its header says")
     return header.receiver, arrays
+
+
+def storable(settings: Any) -> Any:
+    if isinstance(settings, dict):
+        return {name: storable(value) for name, value in settings.items()}
+    return _FUNCTION if callable(settings) else settings
+
+
+def with_functions(config: dict[str, Any], model: Mapping[str, Any] | None) -> dict[str, Any]:
+    stored = config["model"] if isinstance(config.get("model"), dict) else {}
+    names = [name for name, value in stored.items() if value == _FUNCTION]
+    if not names:
+        return config
+    given = dict(model or {})
+    if lacking := [name for name in names if name not in given]:
+        rule = "a snapshot holds no code, so give the model again: restore(blob, model=model)"
+        raise ConfigError(f"model.{lacking[0]}", ..., rule)
+    return config | {"model": stored | {name: given[name] for name in names}}

@@ -6,7 +6,7 @@ from typing import Any
 
 import bayesrx
 from bayesrx._demand import Demand
-from bayesrx._receiver import demand
+from bayesrx._factory import demand
 from bayesrx_protocol.errors import ProtocolError
 from bayesrx_service.settings import Limits
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import Any
 
-from bayesrx._receiver import demand
+from bayesrx._factory import demand
 from bayesrx_service.metrics import Metrics
 from bayesrx_service.settings import Keeping, Limits
 from bayesrx_service.stores.backend import PULSE_SECONDS

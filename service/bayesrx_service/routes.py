@@ -1,5 +1,6 @@
 """The REST routes."""
 
+from functools import cache
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -60,7 +61,7 @@ def _is_json(request: Request, body: bytes) -> bool:
 
 def rest_routes(sessions: Sessions, simulations: Simulations) -> APIRouter:
     metrics, limits = sessions.node.metrics, sessions.node.limits
-    router, receivers = APIRouter(), {"receivers": bayesrx.describe()}
+    router, describe = APIRouter(), cache(bayesrx.describe)  # too slow to delay the start for
 
     @router.get("/healthz")
     async def health() -> Response:
@@ -76,7 +77,7 @@ def rest_routes(sessions: Sessions, simulations: Simulations) -> APIRouter:
     @router.get("/v1/receivers")
     async def list_receivers() -> Response:
         """Each kind, with its config's JSON Schema and its outputs."""
-        return json_response(receivers)
+        return json_response({"receivers": await in_thread(describe)})
 
     @router.post("/v1/sessions", status_code=201, openapi_extra=openapi.new_session())
     async def create_session(request: Request) -> Response:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import bayesrx
-from bayesrx._receiver import demand
+from bayesrx._factory import demand
 from bayesrx_protocol.errors import ProtocolError, bad_field
 from bayesrx_protocol.formats import FORMATS, Array, SampleFormat
 from bayesrx_protocol.messages import Message

@@ -48,6 +48,7 @@ def run(app: FastAPI, listener: socket.socket, limits: Limits) -> None:
     sys.setswitchinterval(200e-6)  # how long a worker thread may keep the event loop waiting
     gc.freeze()  # Numba's many objects would make each full collection a long pause
     gc.set_threshold(700)  # Python's own, which the command raises while it loads
+    gc.enable()
     config = uvicorn.Config(
         app,
         ws=ShortcutProtocol,

@@ -10,8 +10,8 @@ import bayesrx
 from autoregression import MODEL
 from bayesrx import _chaos
 from bayesrx._demand import BLOCK
+from bayesrx._factory import demand
 from bayesrx._filters import pce
-from bayesrx._receiver import demand
 from bayesrx._receivers.pll import design, search
 from cases.linear import PLANE, SCALAR
 from signals import noise

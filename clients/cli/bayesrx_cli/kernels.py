@@ -24,6 +24,7 @@ class _Helper(event.Listener):  # type: ignore[misc]
         self.process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, details: Any) -> None:
+        gc.enable()  # `serve` loads with none collected, but the compiler makes much garbage
         ours = details.data["dispatcher"].py_func.__module__.startswith("bayesrx._kernels")
         if ours and self._kinds and not self.process and (os.cpu_count() or 1) > 1:
             command, quiet = [sys.executable, "-m", __spec__.name, *self._kinds], subprocess.DEVNULL

@@ -1,5 +1,6 @@
 """`serve`. Its flags are many, so they are here; its work is imported late, as in `main`."""
 
+import gc
 import os
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -94,6 +95,7 @@ def serve(
     ] = Limits.max_watchers,
 ) -> None:
     """Run the service. With BAYESRX_TOKEN set, every request must carry that token."""
+    gc.disable()  # until it serves; loading makes many objects and little garbage
     from platformdirs import user_data_path
 
     from bayesrx_cli import kernels

@@ -11,12 +11,12 @@ import numpy as np
 
 from bayesrx._arrays import Floats
 from bayesrx._config import ConfigError
+from bayesrx._factory import create
 from bayesrx._filters import riccati
 from bayesrx._filters.base import FilterConfig
 from bayesrx._filters.linear import system_of
 from bayesrx._models.linear import LinearFamily, System
 from bayesrx._models.phase import PhaseModel
-from bayesrx._receiver import create
 from bayesrx._receivers.pll.core import PllConfig
 from bayesrx.analysis._subject import Subject, checked, linearised
 

@@ -10,11 +10,11 @@ from scipy import ndimage, optimize
 
 from bayesrx._arrays import Floats
 from bayesrx._config import ConfigError
+from bayesrx._factory import create
 from bayesrx._filters.base import FilterConfig
 from bayesrx._filters.linear import system_of
 from bayesrx._input import as_samples, present
 from bayesrx._models.linear import KinematicModel
-from bayesrx._receiver import create
 from bayesrx._registry import FILTERS
 from bayesrx.analysis import _noise_shapes as shapes
 from bayesrx.analysis._noise_shapes import Shape

@@ -8,11 +8,11 @@ import numpy as np
 from bayesrx import simulate
 from bayesrx._arrays import Floats
 from bayesrx._config import ConfigError
+from bayesrx._factory import create
 from bayesrx._filters import riccati
 from bayesrx._filters.base import FilterConfig
 from bayesrx._filters.general import General
 from bayesrx._models.linear import LinearFamily, System
-from bayesrx._receiver import create
 from bayesrx._receivers.pll.core import PllConfig
 from bayesrx._registry import FILTERS, able_to_serve
 from bayesrx.analysis._bound import bound, system_for

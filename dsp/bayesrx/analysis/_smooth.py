@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 
 from bayesrx._arrays import Rows
 from bayesrx._config import ConfigError
+from bayesrx._factory import create
 from bayesrx._filters.kalman import Kalman
 from bayesrx._input import as_samples, as_times
-from bayesrx._receiver import create
 from bayesrx.analysis._subject import Subject, as_config
 
 

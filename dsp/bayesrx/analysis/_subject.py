@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayesrx._config import ConfigError, ReceiverConfig
+from bayesrx._factory import create
 from bayesrx._filters.base import FilterConfig
 from bayesrx._models.linear import LinearModel
-from bayesrx._receiver import create
 from bayesrx._receivers.pll import design
 from bayesrx._receivers.pll.core import PllConfig
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from bayesrx import simulate
 from bayesrx._arrays import LARGEST_SAMPLE, Floats
 from bayesrx._config import ConfigError
+from bayesrx._factory import create
 from bayesrx._filters.base import FilterConfig
-from bayesrx._receiver import create
 from bayesrx.analysis._masses import reals
 
 _SIMULATED = 10_000

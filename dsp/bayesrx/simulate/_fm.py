@@ -8,8 +8,9 @@ import math
 from typing import Literal
 
 import numpy as np
+import scipy  # its `ndimage` loads when it is used, and not when a server starts
 from pydantic import Field, field_validator
-from scipy import fft, ndimage
+from scipy import fft
 
 from bayesrx._arrays import Array, Floats, Rows
 from bayesrx._config import ConfigError
@@ -78,12 +79,14 @@ class FmStation(Simulator[StationSettings]):
         series, count = fft.rfft(message), self._finer * len(audio)
         hertz = np.arange(1, len(series)) * (AUDIO_RATE / len(audio))
         series[1:] *= count / len(message) * mode.deviation_hz / (1j * hertz)
-        self._phase = ndimage.spline_filter1d(fft.irfft(series, count), mode="grid-wrap")
+        self._phase = scipy.ndimage.spline_filter1d(fft.irfft(series, count), mode="grid-wrap")
 
     def _read(self, count: int) -> tuple[Array, Rows]:
         seconds = (self._position + np.arange(count)) / self.sample_rate
         places = seconds * (self._finer * AUDIO_RATE) % len(self._phase)
-        phase = ndimage.map_coordinates(self._phase, [places], mode="grid-wrap", prefilter=False)
+        phase = scipy.ndimage.map_coordinates(
+            self._phase, [places], mode="grid-wrap", prefilter=False
+        )
         carrier = np.exp(1j * (phase + 2 * np.pi * self._settings.offset_hz * seconds))
         ends = self._position, self._position + count
         rows = np.arange(*(math.ceil(end * AUDIO_RATE / self.sample_rate) for end in ends))
