@@ -7,13 +7,14 @@ import numpy as np
 import bayesrx
 from timing import interleave, show, timed, use_one_core
 
+TRACK = {"type": "kinematic", "order": 2, "process_noise": 0.1, "observation_noise": 1}
 # Each simulator's settings, its samples in a block, and the output that is checked.
 CASES = {
     "pll": ({"kind": "pll"}, 65_536, "phase_var"),
     "fm": ({"kind": "fm", "cnr_db": 4}, 9_600, "audio_var"),
     "fsk": ({"kind": "fsk"}, 9_600, "llr"),
     "csk": ({"kind": "csk"}, 2_000, "state_var"),
-    "kalman": ({"kind": "kalman"}, 20_000, "state_var"),
+    "kalman": ({"kind": "kalman", "model": TRACK}, 20_000, "state_var"),
 }
 BLOCKS = 10
 

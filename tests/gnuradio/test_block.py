@@ -12,10 +12,12 @@ import soundfile
 import yaml
 
 from flowgraphs import PYTHON, needs_gnuradio, run
+from manual import ROOT, Shell, blocks
 from signals import fm_tone, noise, receive
 
 pytestmark = needs_gnuradio
-FOLDER = Path(__file__).parents[2] / "clients/gnuradio"
+FOLDER = ROOT / "clients/gnuradio"
+*_, INSTALL, EXAMPLE = blocks("docs/radios.md", "sh")
 # What pip would fetch. NumPy stays the system's.
 FETCHED = """annotated_types anyio certifi h11 httpcore httpx idna pydantic pydantic_core sniffio
 typing_extensions typing_inspection websockets"""
@@ -27,9 +29,10 @@ def home(tmp_path_factory):
     tag = run(home, PYTHON, "-c", "import sys; print(sys.implementation.cache_tag)").stdout
     if tag.strip() != sys.implementation.cache_tag:
         pytest.skip("GNU Radio's Python is another version, and cannot borrow this one's packages")
-    site = home / ".grc_gnuradio/gr-bayesrx"
+    *_, target, project = INSTALL.split()
+    site = home / target.removeprefix("~/")
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", home]
-    subprocess.run(build, cwd=FOLDER, check=True, capture_output=True)
+    subprocess.run(build, cwd=ROOT / project, check=True, capture_output=True)
     with zipfile.ZipFile(next(home.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     for spec in filter(None, map(importlib.util.find_spec, FETCHED.split())):
@@ -43,13 +46,11 @@ def sessions(http):
 
 
 def test_the_example_gives_the_librarys_audio_to_the_last_row(home, url, http):
-    samples = (fm_tone(1_000, 2_500, 250_000, 0.5, 30_000) + noise(125_000, 0.1)).astype("c8")
-    samples.tofile(home / "fm_250k.cf32")
-    before = sessions(http)
-    run(home, "grcc", FOLDER / "bayesrx_fm.grc")
-    run(home, PYTHON, "bayesrx_fm.py", "--url", url)
+    before, shell = sessions(http), Shell(home)
+    shell(f"{EXAMPLE.strip()} --url {url}", HOME=str(home), PYTHONPATH="")
+    samples = np.fromfile(home / "fm_250k.cf32", "c8")
     expected = receive({"kind": "fm", "channel": {"offset_hz": 30_000}}, samples, 250_000)["audio"]
-    assert len(expected) == 24_000
+    assert len(expected) == 240_000
     np.testing.assert_array_equal(soundfile.read(home / "fm.wav", dtype="f4")[0], expected)
     assert sessions(http) <= before
 

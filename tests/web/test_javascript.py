@@ -1,7 +1,6 @@
 """The JavaScript client, and the page's reading of names, in Node."""
 
 import json
-import re
 import shutil
 import subprocess
 from importlib.resources import files
@@ -10,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from bayesrx_client._files import names
+from manual import blocks
 
 STATIC = Path(str(files("bayesrx_web"))) / "static"
 
@@ -26,8 +26,7 @@ def node(script, folder):
 
 
 def test_the_documented_script(url, http, tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "dashboard.md").read_text()
-    [script] = re.findall(r"```js\n(.*?)```", page, re.DOTALL)
+    [script] = blocks("docs/dashboard.md", "js")
     (tmp_path / "client.mjs").write_text(http.get("/static/client.mjs").text)
     printed = node(script.replace("http://127.0.0.1:8750", url), tmp_path)
     assert float(printed.split()[0]) == pytest.approx(30, abs=0.1)

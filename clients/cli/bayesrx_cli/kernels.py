@@ -4,7 +4,6 @@ import gc
 import os
 import subprocess
 import sys
-import threading
 from typing import Any
 
 from numba.core import event
@@ -17,16 +16,20 @@ _SECOND_HALF = ("ekf", "ukf", "projection", "particle", "grid")
 
 
 class _Helper(event.Listener):  # type: ignore[misc]
-    """Starts a process that compiles these kinds, once any kernel turns out not to be cached."""
+    """Once any kernel turns out not to be cached, says so, and has a process compile `kinds`."""
 
     def __init__(self, kinds: list[str]) -> None:
-        self._kinds = kinds
+        self._kinds, self._began = kinds, False
         self.process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, details: Any) -> None:
         gc.enable()  # `serve` loads with none collected, but the compiler makes much garbage
         ours = details.data["dispatcher"].py_func.__module__.startswith("bayesrx._kernels")
-        if ours and self._kinds and not self.process and (os.cpu_count() or 1) > 1:
+        if self._began or not ours:
+            return
+        self._began = True
+        print("Compiling the kernels, once.", file=sys.stderr)
+        if self._kinds and (os.cpu_count() or 1) > 1:
             command, quiet = [sys.executable, "-m", __spec__.name, *self._kinds], subprocess.DEVNULL
             self.process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
 
@@ -38,9 +41,6 @@ def ready() -> None:
     kinds = os.environ.get(ONLY, "").split() or list(KINDS)
     later = [kind for kind in kinds if kind in _SECOND_HALF]
     helper = _Helper(later)
-    notice = threading.Timer(4, print, ["Compiling the kernels, once."], {"file": sys.stderr})
-    notice.daemon = True
-    notice.start()
     try:
         with event.install_listener("numba:compile", helper):
             bayesrx.warm_up([kind for kind in kinds if kind not in later])
@@ -48,7 +48,6 @@ def ready() -> None:
             helper.process.wait()
         bayesrx.warm_up(later)  # from the cache, unless the helper failed
     finally:
-        notice.cancel()
         if helper.process:
             helper.process.kill()
 

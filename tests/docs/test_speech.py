@@ -1,19 +1,16 @@
 """The documented way to take clicks out of speech."""
 
-import subprocess
-import sys
-
 import soundfile
 
 import clicks
+from manual import blocks
 
 
-def test_it_beats_a_kalman_filter_and_a_median(recordings, tmp_path):
+def test_it_beats_a_kalman_filter_and_a_median(shell, recordings, tmp_path):
     clean, rate = soundfile.read(recordings / "synthetic_speech.wav", start=clicks.TUNED_ON)
     noisy = clicks.spoiled(clean, seed=1)
     soundfile.write(tmp_path / "noisy.wav", noisy, rate)
-    command = ["run", "noisy.wav", "--receiver", clicks.PAGE, "--out", "clean.wav"]
-    subprocess.run([sys.executable, "-m", "bayesrx_cli", *command], cwd=tmp_path, check=True)
+    shell(*blocks("docs/nonlinear.md", "sh"))
     found, written_rate = soundfile.read(tmp_path / "clean.wav")
     assert written_rate == rate
     ours, kalman, median = (

@@ -1,11 +1,7 @@
 """Each recipe runs as written, in a shell, with a stand-in only for the radio and the speaker."""
 
-import os
 import re
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,50 +10,21 @@ from scipy import signal
 from afsk import packets
 from dongle import Dongle
 from dsp.test_fsk import CAPTURES
+from manual import ROOT, as_dongle
 from signals import noise
 
-PAGE = (Path(__file__).parents[1] / "docs/recipes.md").read_text()
+PAGE = (ROOT / "docs/recipes.md").read_text()
 RECIPES = {
     section.split("\n")[0]: re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
     for section in PAGE.split("\n## ")[1:]
 }
 
 
-@pytest.fixture
-def shell(tmp_path):
-    def run(script):
-        stand_ins = "aplay() { cat > heard.wav; }; rtl_sdr() { cat air.cu8; }\n"
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        done = subprocess.run(
-            ["bash", "-eo", "pipefail", "-c", stand_ins + script],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            capture_output=True,
-        )
-        assert done.returncode == 0, done.stderr.decode()
-        return done.stdout.decode(errors="replace")
-
-    return run
-
-
-def heard(folder):
-    data = (folder / "heard.wav").read_bytes()
-    return np.frombuffer(data[44:], "<i2").reshape(-1, data[22]) / 32_768
-
-
-def as_dongle(iq):
-    return np.rint(iq.view(float) * 60 + 127.5).astype(np.uint8)
-
-
-def test_every_recipe_has_a_test():
-    assert [len(scripts) for scripts in RECIPES.values()] == [1, 1, 2, 1, 1, 1]
-
-
 def test_a_repeater(shell, tmp_path, recordings):
     [script] = RECIPES["Listen to a repeater"]
     with Dongle((recordings / "voice_144.47M_280k.cu8").read_bytes(), 144.47e6, 280e3) as dongle:
         shell(script.replace("rtl_tcp://127.0.0.1:1234", dongle.url).replace("s 60", "s 6"))
-    tenths = heard(tmp_path).reshape(60, -1).std(1)
+    tenths = shell.sound().reshape(60, -1).std(1)
     assert not tenths[:9].any() and not tenths[48:].any()
     assert tenths[18:39].mean() > 5 * tenths[11:17].min() > 0  # speech, and the open carrier
 
@@ -69,7 +36,7 @@ def test_a_broadcast(shell, tmp_path):
     iq = np.exp(2j * np.pi * (200e3 * time + 75e3 * np.cumsum(multiplex) / 1_024e3))
     as_dongle(iq + noise(len(iq), 1e-4)).tofile(tmp_path / "air.cu8")
     shell(*RECIPES["Broadcast FM"])
-    left, right = heard(tmp_path)[16_000:-2_000].std(0)
+    left, right = shell.sound()[16_000:-2_000].std(0)
     assert left > 0.4 and left / right > 10 ** (35 / 20)
 
 
