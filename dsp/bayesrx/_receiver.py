@@ -1,7 +1,7 @@
 """The contract that every kind keeps: input checks, row counts, flushing, retuning, snapshots."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, TypeGuard
@@ -270,7 +270,28 @@ class Receiver:
             raise
 
     def _feed_pieces(self, block: Array, times: Floats | None) -> list[Rows]:
-        parts, real = [], self._core.stream.real
+        pieces, end = self._pieces(block, times), self._next_index + len(block)
+        if len(block) > BLOCK and self._core.keeps_time:
+            parts = [self._gather(pieces, end)]
+        else:
+            parts = list(pieces)
+        self._next_index = end
+        return parts
+
+    def _gather(self, pieces: Iterator[Rows], end: int) -> Rows:
+        """As `join`, but each piece is copied while it is still in the cache, and then let go."""
+        whole, filled = {}, dict.fromkeys(self._next_rows, 0)
+        for name, row in self.output_dtypes.items():
+            most = rows_before(end, self._core.ratio(name)) - self._next_rows[name]
+            whole[name] = np.empty(most, row)
+        for piece in pieces:
+            for name, rows in piece.items():
+                whole[name][filled[name] : filled[name] + len(rows)] = rows
+                filled[name] += len(rows)
+        return {name: whole[name][:count] for name, count in filled.items()}
+
+    def _pieces(self, block: Array, times: Floats | None) -> Iterator[Rows]:
+        real = self._core.stream.real
         for start in range(0, len(block), BLOCK):
             piece = block[start : start + BLOCK]
             if real and piece.dtype.kind == "c":
@@ -280,11 +301,9 @@ class Receiver:
             if not piece.flags.carray:  # each other layout would be another compilation
                 piece = piece.copy()
             if times is None:
-                parts.append(self._core.process(piece))
+                yield self._core.process(piece)
             else:
-                parts.append(self._core.process_at(piece, times[start : start + BLOCK]))
-        self._next_index += len(block)
-        return parts
+                yield self._core.process_at(piece, times[start : start + BLOCK])
 
     def _give(self, parts: list[Rows]) -> Rows:
         if self._held:
