@@ -4,8 +4,18 @@ import sys
 import zipfile
 from pathlib import Path
 
+DIGESTS = """
+import hashlib, bayesrx
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+for config in [{"kind": "pll"}, {"kind": "fm", "cnr_db": 2}, {"kind": "csk"}]:
+    source = bayesrx.simulate.create(config)
+    rx = bayesrx.create(source.receiver, source.sample_rate)
+    for name, rows in rx.process(source.read(48_000)[0]).items():
+        print(name, hashlib.sha256(rows.tobytes()).hexdigest())
+"""
+
+
+def test_the_wheel_runs_the_demo_and_gives_the_same_bits_fresh_and_cached(tmp_path):
     root, site = Path(__file__).parents[1], tmp_path / "site"
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=root, check=True, capture_output=True)
@@ -18,9 +28,14 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
 
     def run(*arguments):
         environment = {**os.environ, "PYTHONPATH": str(site)}
+        environment.pop("NUMBA_CACHE_DIR", None)
         return subprocess.check_output(
             [sys.executable, *arguments], cwd=tmp_path, env=environment, text=True
         )
 
     assert run("-c", "import bayesrx; print(bayesrx.__file__)").startswith(str(site))
+    assert not any(site.rglob("*.nbc"))
+    fresh = run("-c", DIGESTS)
+    assert any(site.rglob("*.nbc"))
+    assert run("-c", DIGESTS) == fresh
     assert "bit errors" in run("-m", "bayesrx_cli", "demo", "--seconds", "1")

@@ -21,8 +21,23 @@ def test_sine_cosine_and_decay():
     np.testing.assert_allclose([elementary.decay(x) for x in spans], np.exp(-spans), rtol=1e-4)
 
 
+def von_mises_variance(kappa):
+    return -2 * np.log(special.i1e(kappa) / special.i0e(kappa))
+
+
 def test_von_mises_matching():
     kappa = np.geomspace(1e-6, 1e5, 3_000)
-    variance = -2 * np.log(special.i1e(kappa) / special.i0e(kappa))
+    variance = von_mises_variance(kappa)
     np.testing.assert_allclose([circular.precision(k) for k in kappa], 1 / variance, rtol=2e-6)
     np.testing.assert_allclose([circular.concentration(s) for s in variance], kappa, rtol=5e-6)
+
+
+def test_a_narrow_loops_series_against_the_exact_update():
+    for kappa in np.geomspace(101, 1e5, 7):
+        variance = von_mises_variance(kappa)
+        for share in np.outer([1e-3, 1e-2, 1 / 24], np.exp(1j * np.arange(13))).flat:
+            added = share / variance
+            move, fall = circular.nudged(variance, added.real, added.imag)
+            exact = variance - von_mises_variance(abs(kappa + added))
+            assert abs(move * variance - np.angle(kappa + added)) < 5e-4 * abs(share)
+            assert abs(fall * variance**2 - exact) < 5e-4 * abs(share) * variance

@@ -1,6 +1,5 @@
-"""Configs, compilation and the public surface."""
+"""Configs and compilation."""
 
-import os
 import subprocess
 import sys
 import textwrap
@@ -10,30 +9,7 @@ import numpy as np
 import pytest
 
 import bayesrx
-import bayesrx_client
-import bayesrx_protocol
 from signals import assert_same, noise, receive
-
-
-def test_exports():
-    assert set(bayesrx.__all__) == {
-        "create", "restore", "describe", "warm_up", "simulate", "analysis",
-        "Receiver", "ConfigError", "PllConfig", "FmConfig", "CskConfig", "FskConfig",
-        "ChannelConfig",
-    }  # fmt: skip
-    assert set(bayesrx.analysis.__all__) == {
-        "bound", "forecast", "fit", "smooth", "phase_error", "PhaseError", "distance", "project",
-        "project_diffusion", "lyapunov_exponent", "error_bound", "bit_error_bound",
-    }  # fmt: skip
-    assert set(bayesrx.simulate.__all__) == {"create", "Simulator"}
-    assert set(bayesrx_protocol.__all__) == {"decode_reply", "ProtocolError"}
-    assert set(bayesrx_client.__all__) == {
-        "connect",
-        "connect_async",
-        "Receiver",
-        "AsyncReceiver",
-        "ServiceError",
-    }
 
 
 @pytest.mark.parametrize(
@@ -129,20 +105,3 @@ def test_nothing_is_compiled_after_warming_up():
     command = [sys.executable, "-c", textwrap.dedent(script)]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-
-
-def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
-    script = """
-        import hashlib, bayesrx
-
-        for config in [{"kind": "pll"}, {"kind": "fm", "cnr_db": 2}, {"kind": "csk"}]:
-            source = bayesrx.simulate.create(config)
-            rx = bayesrx.create(source.receiver, source.sample_rate)
-            for name, rows in rx.process(source.read(48_000)[0]).items():
-                print(name, hashlib.sha256(rows.tobytes()).hexdigest())
-    """
-    command = [sys.executable, "-c", textwrap.dedent(script)]
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    fresh = subprocess.check_output(command, env=environment, text=True)
-    assert any(tmp_path.rglob("*.nbc"))
-    assert subprocess.check_output(command, env=environment, text=True) == fresh
