@@ -29,6 +29,7 @@ bench: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/filters.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/service.py
+	$(BIN)/python benchmarks/watcher.py
 
 tables: install $(INSTALLED)-bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/tables.py

@@ -13,6 +13,7 @@ import bayesrx
 import peers
 import radio
 from bayesrx import _chaos
+from bursts import burst, in_noise
 from signals import fit_tone, fm_tone, join, noise, wrap
 from timing import compare, interleave, show, timed, use_one_core
 
@@ -97,6 +98,22 @@ def mixture(seconds=6):
             show(f"{name}, times real time", 1 / rate / each, target * name.endswith("threshold"))
 
 
+def fsk(count=200_000, span=8):
+    rng = np.random.default_rng(0)
+    bits = rng.integers(0, 2, count)
+    samples = in_noise(burst(bits, 0.5, span, rng, 0.5), 15, span, rng).astype(np.complex64)
+
+    def check(soft):
+        assert np.correlate(2.0 * bits[-4_000:] - 1, np.sign(soft[-3_000:-1_000])).max() > 1_990
+
+    config = {"kind": "fsk", "symbol_rate": 1, "deviation_hz": 0.25}
+    entry = timed(partial(ours, config, samples, span, ["llr"]), check, len(samples))
+    with peers.gnuradio(samples) as flowgraph:
+        others = {"GNU Radio": flowgraph("fsk", check)}
+        seconds = interleave(f"fsk, {span} samples a bit", {"fsk": entry} | others, rounds=5)
+    compare(seconds, "fsk", others)
+
+
 def csk_by_scipy(samples, noise_var, cells=400):
     """Our recursion, with the two maps' matrices stacked so that a step is one product."""
     grid = _chaos.make_grid("bell", 0.3, _chaos.attractor("bell", 0.3, 1), cells)
@@ -134,7 +151,7 @@ def csk(count=200_000, short=20_000):
 
 def main():
     use_one_core()
-    for part in (pll, discriminator, mixture, csk):
+    for part in (pll, discriminator, mixture, fsk, csk):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
 

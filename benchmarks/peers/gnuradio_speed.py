@@ -9,7 +9,7 @@ import sys
 import time
 
 import numpy as np
-from gnuradio import analog, blocks, fft, filter, gr
+from gnuradio import analog, blocks, digital, fft, filter, gr
 
 RATE, OFFSET, AUDIO = 2_400_000, 300_000, 48_000
 FLAT, STOP, DEPTH_DB = 8_000, 10_400, 80  # our narrow channel's edges
@@ -32,7 +32,18 @@ def translating(flat, stop):
     return filter.freq_xlating_fir_filter_ccf(RATE // AUDIO, taps, OFFSET, RATE)
 
 
+def fsk(span=8):
+    decisions = digital.constellation_bpsk().base()
+    return [
+        filter.fir_filter_ccf(1, filter.firdes.low_pass(1, span, 0.6, 0.4)),
+        analog.quadrature_demod_cf(span / (np.pi * 0.5)),
+        filter.fir_filter_fff(1, [1 / 6] * 6),
+        digital.symbol_sync_ff(digital.TED_GARDNER, span, 0.005, 1.0, 1.0, 0.02, 1, decisions),
+    ], span
+
+
 GRAPHS = {
+    "fsk": fsk,
     "pll_refout_cc": lambda: ([analog.pll_refout_cc(0.01, 1, -1)], 1),
     "pll_freqdet_cf": lambda: ([analog.pll_freqdet_cf(0.01, 1, -1)], 1),
     "one filter": lambda: narrow_fm(translating(FLAT, STOP)),
