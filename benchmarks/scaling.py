@@ -20,12 +20,12 @@ BLOCKS = 10
 
 
 def feed(source, samples, block, name):
-    """The mean size of an output."""
-    rx, total, rows = bayesrx.create(source.receiver, source.sample_rate), 0.0, 0
+    """The typical size of an output."""
+    rx, logs, rows = bayesrx.create(source.receiver, source.sample_rate), 0.0, 0
     for start in range(0, len(samples), block):
-        out = rx.process(samples[start : start + block])[name][::16]
-        total, rows = total + np.abs(out).sum(), rows + len(out)
-    return total / rows
+        out = rx.process(samples[start : start + block])[name][::64]
+        logs, rows = logs + np.log(np.abs(out) + 1e-30).sum(), rows + len(out)
+    return np.exp(logs / rows)
 
 
 def peak_bytes(run):
