@@ -3,22 +3,44 @@ message on the event loop holds up everyone else, so the choice goes by measured
 
 import asyncio
 import math
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from time import perf_counter, thread_time
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 INLINE_SECONDS = 1e-3  # the longest that one piece of work is meant to hold the loop
+_LONE_SECONDS = 4e-3  # the same, when there is no other writer to hold up
 
 # Waits must not count, or a busy server would send ever more work to threads. But on Windows a
 # thread's own clock is too coarse.
 thread_clock = perf_counter if sys.platform == "win32" else thread_time
 
+_writers: set[object] = set()
+
+
+@contextmanager
+def writing(writer: object) -> Iterator[None]:
+    _writers.add(writer)
+    try:
+        yield
+    finally:
+        _writers.remove(writer)
+
+
+def _give_way() -> None:
+    """Keep this thread's share of the cores, but do not push the event loop off one on waking."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 # Many more threads than cores, so that the system shares the cores and short work never queues.
-_THREADS = ThreadPoolExecutor(256, thread_name_prefix="bayesrx")
+_THREADS = ThreadPoolExecutor(256, thread_name_prefix="bayesrx", initializer=_give_way)
 
 
 async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
@@ -33,7 +55,7 @@ class Cost:
 
     def __init__(self) -> None:
         self._each = math.inf
-        self.light_units = 0  # the most that may be done on the event loop
+        self.light_units = 0  # the most that may always be done on the event loop
 
     async def spend(self, units: int | None, work: Callable[[], T]) -> T:
         """Do the work at once if it is light, and otherwise in a thread."""
@@ -44,7 +66,8 @@ class Cost:
                 self.record(units, clock() - began)
             return result
 
-        if units is not None and max(units, 1) <= self.light_units:
+        allowed = INLINE_SECONDS if len(_writers) > 1 else _LONE_SECONDS
+        if units is not None and max(units, 1) * self._each <= allowed:
             return timed(perf_counter)
         return await in_thread(timed, thread_clock)
 

@@ -16,7 +16,7 @@ from bayesrx_protocol.requests import Input, NewSession
 from bayesrx_protocol.results import Result
 from bayesrx_service.connection import Connection
 from bayesrx_service.logs import log
-from bayesrx_service.pacing import in_thread
+from bayesrx_service.pacing import in_thread, writing
 from bayesrx_service.run import Rows
 from bayesrx_service.session import Session
 from bayesrx_service.sessions import Sessions
@@ -67,7 +67,8 @@ class Simulation:
             source, _ = await in_thread(self._example.start, self._kind, secrets.randbits(32))
             writer, hello = await self._session.join_as_writer(None)
             try:
-                await self._feed(source, writer, hello)
+                with writing(writer):
+                    await self._feed(source, writer, hello)
             except ProtocolError:
                 if not writer.ended.done():
                     raise

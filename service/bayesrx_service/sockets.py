@@ -15,7 +15,7 @@ from bayesrx_protocol.requests import Wish, parse_body
 from bayesrx_protocol.results import as_json
 from bayesrx_service.connection import Connection, Resume
 from bayesrx_service.logs import log
-from bayesrx_service.pacing import Turn, in_thread, thread_clock
+from bayesrx_service.pacing import Turn, in_thread, thread_clock, writing
 from bayesrx_service.session import Session
 from bayesrx_service.sessions import Sessions
 from bayesrx_service.shortcut import Shortcut
@@ -95,7 +95,9 @@ def socket_routes(sessions: Sessions) -> APIRouter:
         except ProtocolError as error:
             await refuse(socket, id, error)
             return
-        if reason := await _until_ended(session, writer, write(socket, session, writer, hello)):
+        with writing(writer):
+            reason = await _until_ended(session, writer, write(socket, session, writer, hello))
+        if reason:
             await refuse(socket, id, reason)
 
     @router.websocket("/v1/sessions/{id}/watch")
