@@ -14,7 +14,7 @@ CASES = {
     "fm": ({"kind": "fm", "cnr_db": 4}, 9_600, "audio_var"),
     "fsk": ({"kind": "fsk"}, 9_600, "llr"),
     "csk": ({"kind": "csk"}, 2_000, "state_var"),
-    "kalman": ({"kind": "kalman", "model": TRACK}, 20_000, "state_var"),
+    "kalman": ({"kind": "kalman", "model": TRACK}, 65_536, "state_var"),
 }
 BLOCKS = 10
 
