@@ -77,7 +77,7 @@ def test_snapshots_and_frames_with_bounds_checks_on(serve, tmp_path):
     assert outcomes.keys() == CASES.keys()
     assert all(min(each["ran"], each["refused"]) >= 10 for each in outcomes.values()), outcomes
 
-    server = serve(**checked)
+    server = serve(**checked, _BAYESRX_KINDS="pll fm csk")
 
     @settings(max_examples=200)
     @given(
