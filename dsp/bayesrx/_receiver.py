@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesrx import _snapshot
-from bayesrx._arrays import Array, Floats, Rows, join
+from bayesrx._arrays import Array, Floats, Rows, gather, join
 from bayesrx._config import ConfigError, ReceiverConfig, merge
 from bayesrx._core import Core, Stream, rows_before
 from bayesrx._demand import BLOCK
@@ -272,23 +272,14 @@ class Receiver:
     def _feed_pieces(self, block: Array, times: Floats | None) -> list[Rows]:
         pieces, end = self._pieces(block, times), self._next_index + len(block)
         if len(block) > BLOCK and self._core.keeps_time:
-            parts = [self._gather(pieces, end)]
+            room, ratio = {}, self._core.ratio
+            for name, dtype in self.output_dtypes.items():
+                room[name] = np.empty(rows_before(end, ratio(name)) - self._next_rows[name], dtype)
+            parts = [gather(pieces, room)]
         else:
             parts = list(pieces)
         self._next_index = end
         return parts
-
-    def _gather(self, pieces: Iterator[Rows], end: int) -> Rows:
-        """As `join`, but each piece is copied while it is still in the cache, and then let go."""
-        whole, filled = {}, dict.fromkeys(self._next_rows, 0)
-        for name, row in self.output_dtypes.items():
-            most = rows_before(end, self._core.ratio(name)) - self._next_rows[name]
-            whole[name] = np.empty(most, row)
-        for piece in pieces:
-            for name, rows in piece.items():
-                whole[name][filled[name] : filled[name] + len(rows)] = rows
-                filled[name] += len(rows)
-        return {name: whole[name][:count] for name, count in filled.items()}
 
     def _pieces(self, block: Array, times: Floats | None) -> Iterator[Rows]:
         real = self._core.stream.real

@@ -9,7 +9,7 @@ import numpy as np
 
 import bayesrx
 from bayesrx_cli.feed import Input, open_feed
-from bayesrx_client._files.sinks import open_output
+from bayesrx_client._files.output import open_output
 from bayesrx_protocol.formats import Array
 
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesrx_cli.envelope import Envelope
-from bayesrx_client._files.sinks import Dtypes, Rows, open_output
+from bayesrx_client._files.output import open_output
+from bayesrx_client._files.sinks import Dtypes, Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

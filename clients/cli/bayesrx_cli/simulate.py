@@ -14,7 +14,8 @@ import numpy as np
 import bayesrx
 from bayesrx_cli.progress import progress
 from bayesrx_client._files import names
-from bayesrx_client._files.sinks import SIGMF_ENDINGS, open_output, open_sink
+from bayesrx_client._files.output import open_output
+from bayesrx_client._files.sinks import SIGMF_ENDINGS, open_sink
 from bayesrx_protocol.formats import Array, SampleFormat, sample_format
 
 _BLOCK = 1 << 16

@@ -2,9 +2,7 @@
 
 import hashlib
 import math
-import os
 import shutil
-import sys
 import tempfile
 import warnings
 import zipfile
@@ -19,6 +17,7 @@ import numpy as np
 
 from bayesrx_client._files import sigmf_files, sigmf_writing, wav
 from bayesrx_client._files.bursts import BurstLines
+from bayesrx_client._files.output import check_free, open_output
 from bayesrx_protocol.formats import FORMATS, Array, SampleFormat
 
 Rows = dict[str, Array]
@@ -268,35 +267,6 @@ def sink_for(out: str, outputs: list[str]) -> type[Sink]:
     return _BY_ENDING[ending]
 
 
-def _check_free(out: str) -> None:
-    path = Path(out).resolve()
-    if path.is_dir():
-        raise ValueError(f"{out} is a folder; name a file to write")
-    if path in sigmf_files.being_read:
-        raise ValueError(f"`--out` would replace the recording itself, {out}; give another name")
-
-
-@contextmanager
-def open_output(out: str) -> Iterator[IO[bytes]]:
-    """A file that takes its name only once it is finished, so a failure spoils no older one."""
-    if out == "-":
-        yield sys.stdout.buffer
-        return
-    _check_free(out)
-    path = Path(out).resolve()
-    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        stream = partial.open("wb")
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, out) from None
-    try:
-        with stream:
-            yield stream
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 @contextmanager
 def open_sink(
     out: str,
@@ -312,7 +282,7 @@ def open_sink(
     failure: BaseException | None = None
     path = None if out == "-" else Path(out)
     if path and path.suffix.lower() in (sigmf_files.DATA, sigmf_files.META):
-        _check_free(_part_of_pair(path, sigmf_files.META))
+        check_free(_part_of_pair(path, sigmf_files.META))
         out = _part_of_pair(path, sigmf_files.DATA)
     with open_output(out) as stream:
         sink = sink_for(out, list(rates))(_Target(stream, path, center_hz, format), rates, dtypes)
