@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from scipy.io import wavfile
 
 from bayesrx_cli.main import app
 from bayesrx_protocol.formats import FORMATS
+from deployment import until
 from dongle import FREQUENCY, GAIN, GAIN_MODE, PPM, RATE, Dongle
 from signals import assert_same, fit_tone, fm_tone, receive
 
@@ -104,8 +106,9 @@ def test_ctrl_c_finishes_the_file_with_all_that_came_over_udp(tmp_path, still_lo
         for n in [*range(5), *range(7, 20)]:
             link.sendto(struct.pack("<Q", n + 1) + SIGNAL[2_000 * n :][:2_000], ("127.0.0.1", port))
         assert "header=counter" in process.stderr.readline()
-        while not still_loading and process.poll() is None and not any(tmp_path.iterdir()):
-            time.sleep(0.02)
+        libraries = Path(f"/proc/{process.pid}/maps")
+        until(lambda: "llvmlite" in libraries.read_text())  # it has begun to load the receiver
+        until(lambda: still_loading or any(tmp_path.iterdir()))
         process.send_signal(signal.SIGINT)
         assert "2,000 samples (0.008 s) were lost, in 1 gap" in process.stderr.read()
     assert process.returncode == 130

@@ -14,7 +14,8 @@ def started():
 
 @pytest.fixture
 def serve(started, tmp_path):
-    return lambda *flags, **variables: started(Server(tmp_path / "data", *flags, **variables))
+    quick = {"_BAYESRX_KINDS": "pll"}  # the other kinds load if a test uses them
+    return lambda *flags, **more: started(Server(tmp_path / "data", *flags, **quick | more))
 
 
 @pytest.fixture

@@ -65,6 +65,7 @@ def test_a_reply_with_any_layout_is_read_or_refused(shape, offset, dtype, data):
 def test_snapshots_and_frames_with_bounds_checks_on(serve, tmp_path):
     """One test, because these kernels are compiled for it."""
     checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    checked |= {"NUMBA_OPT": "1", "NUMBA_LOOP_VECTORIZE": "0"}  # which compiles sooner
     done = subprocess.run(
         [sys.executable, "-m", "dsp.mutants", "50", "0"],
         cwd=Path(__file__).parents[1],
@@ -77,7 +78,7 @@ def test_snapshots_and_frames_with_bounds_checks_on(serve, tmp_path):
     assert outcomes.keys() == CASES.keys()
     assert all(min(each["ran"], each["refused"]) >= 10 for each in outcomes.values()), outcomes
 
-    server = serve(**checked, _BAYESRX_KINDS="pll fm csk")
+    server = serve(**checked)
 
     @settings(max_examples=200)
     @given(
